@@ -14,11 +14,11 @@ from typing import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from polargmm_scipion.engine.basis import fourier_bessel
-from polargmm_scipion.engine.fourier import FourierDisc
-from polargmm_scipion.engine.marginal.screen import TRIPLES_AT_ONCE
-from polargmm_scipion.engine.marginal.search import SCREEN_ANGLES, SCREEN_COMPONENTS
-from polargmm_scipion.engine.scoring import Correlator, angle_table, peaks
+from polargmm_scipion.engine.models.marginal.screen import TRIPLES_AT_ONCE
+from polargmm_scipion.engine.models.marginal.search import SCREEN_ANGLES, SCREEN_COMPONENTS
+from polargmm_scipion.engine.operators.basis import fourier_bessel
+from polargmm_scipion.engine.operators.fourier import FourierDisc
+from polargmm_scipion.engine.operators.scoring import Correlator, angle_table, peaks
 
 CLASSES, MATRIX, ROUNDS = 100, 1024, 20
 

@@ -6,14 +6,14 @@ from contextlib import closing
 
 import numpy as np
 
-from .fourier import FourierDisc, pixel_positions, power
 from .inputs import Particles, Settings
-from .marginal import MarginalFit
-from .preparation import Preparation
-from .ranking import weighted_quantile
+from .models.marginal import MarginalFit
+from .operators.fourier import FourierDisc, pixel_positions, power
+from .parallel.pool import Pool
+from .preparation.sample import Sample
+from .preparation.whitening import Preparation
 from .runtime import Runtime
-from .sample import Sample
-from .team import Team
+from .selection.ranking import weighted_quantile
 
 PARTICLES, CLASSES, ITERATIONS = 1200, 6, 8
 FIRST_GUESS = 0.75  # of the box
@@ -21,16 +21,16 @@ OUTLINE = 0.2  # of a class's highest density
 THIN_EDGE = 1.14  # a projection fades toward its rim, so the outline falls short by about this
 
 
-def estimate_diameter(particles: Particles, team: Team, runtime: Runtime) -> float:
+def estimate_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> float:
     """Return the span of the widest common view, in Å."""
     side = particles.box * particles.pixel_size
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(particles))[:PARTICLES]
     guess = FIRST_GUESS * side
     while True:
-        prepare = Preparation(particles, guess, team)
+        prepare = Preparation(particles, guess, pool)
         band_limit = max(guess / 9, 2 * particles.pixel_size)
-        sample = Sample(prepare, rows, prepare.disc.within(1.1 / band_limit), team, runtime)
+        sample = Sample(prepare, rows, prepare.disc.within(1.1 / band_limit), pool, runtime)
         settings = Settings(
             iterations=ITERATIONS, band_limit=band_limit, radius_ratio=min(1.3 * guess / side, 1)
         )

@@ -7,20 +7,20 @@ from contextlib import closing
 import numpy as np
 
 from ..errors import InputError
-from .centering import DETAIL, em_centres
+from .averaging.last_pass import LastPass
 from .diameter import estimate_diameter
-from .fit import Fit
 from .inputs import Model, Particles, Settings
-from .journal import Journal
-from .marginal import MarginalFit
-from .polar import PolarFit
-from .preparation import Preparation
+from .models.base import Fit
+from .models.marginal import MarginalFit
+from .models.polar import PolarFit
+from .monitor import Monitor
+from .parallel.pool import Pool, blocks, open_pool
+from .preparation.centering import DETAIL, em_centres
+from .preparation.sample import Sample
+from .preparation.whitening import Preparation
 from .results import Classification
 from .runtime import Runtime
-from .sample import Sample
 from .summary import summarise
-from .tally import Tally
-from .team import Team, blocks, start_team
 
 DENSITIES = {"marginal": MarginalFit, "polar": PolarFit}
 SHIFT_SHARE = 1 / 6  # of the diameter: the default maximum shift
@@ -37,26 +37,26 @@ def classify(
     runtime = runtime or Runtime()
     settings.check_box(particles.box, particles.pixel_size)
     classes = _class_count(settings, start)
-    with start_team(runtime) as team:
-        journal = Journal(runtime, team)
-        with journal.stage("survey"):
+    with open_pool(runtime) as pool:
+        monitor = Monitor(runtime, pool)
+        with monitor.stage("survey"):
             diameter = settings.diameter or (start.diameter if start else None)
-            prepare = _prepare(particles, diameter, team, runtime)
+            prepare = _prepare(particles, diameter, pool, runtime)
         max_shift = _max_shift(settings.max_shift, prepare)
         rows = _sample_rows(len(particles), classes, settings)
-        journal.expect(_costs(particles, len(rows), classes, settings))
+        monitor.expect(_costs(particles, len(rows), classes, settings))
 
         density = DENSITIES[settings.model]
         finest = density.finest_detail(settings, prepare.diameter, prepare.disc.side)
-        with journal.stage("prepare"):
+        with monitor.stage("prepare"):
             disc = prepare.disc.within(1 / finest + 1 / prepare.diameter)
-            sample = Sample(prepare, rows, disc, team, runtime)
+            sample = Sample(prepare, rows, disc, pool, runtime)
         fit = density(sample, settings, max_shift, min(classes, sample.count), start)
         with closing(fit):
-            _run_em(fit, journal, runtime)
-        tally = _run_tally(prepare, fit, journal)
-        with journal.stage("restore"):
-            return summarise(prepare, fit, tally)
+            _run_em(fit, monitor, runtime)
+        last_pass = _run_last_pass(prepare, fit, monitor)
+        with monitor.stage("restore"):
+            return summarise(prepare, fit, last_pass)
 
 
 def center(
@@ -71,13 +71,13 @@ def center(
     runtime = runtime or Runtime()
     settings = Settings(diameter=diameter, max_shift=max_shift, centering_iterations=iterations)
     settings.check_box(particles.box, particles.pixel_size)
-    with start_team(runtime) as team:
-        journal = Journal(runtime, team)
-        with journal.stage("survey"):
-            prepare = _prepare(particles, diameter, team, runtime)
+    with open_pool(runtime) as pool:
+        monitor = Monitor(runtime, pool)
+        with monitor.stage("survey"):
+            prepare = _prepare(particles, diameter, pool, runtime)
         disc = prepare.disc.within(DETAIL / prepare.diameter)
         limits = prepare.diameter, _max_shift(max_shift, prepare), iterations
-        mine = team.share(np.arange(len(particles)))
+        mine = pool.share(np.arange(len(particles)))
         origins = prepare.origins.copy()
 
         def work(rows: np.ndarray) -> np.ndarray:
@@ -85,13 +85,13 @@ def center(
             shifts = em_centres(disc, spectra, weights, *limits)
             return np.where(rejection > 0, complex(np.nan, np.nan), shifts)
 
-        journal.expect({"center": 1})
-        with journal.stage("center") as report:
+        monitor.expect({"center": 1})
+        with monitor.stage("center") as report:
             parts = blocks(mine, prepare.block_size)
-            for index, shifts in enumerate(team.map(work, parts)):
+            for index, shifts in enumerate(pool.map(work, parts)):
                 origins[parts[index]] += shifts
                 report(index / len(parts))
-        origins = team.assemble(origins[mine], mine, len(particles)) / particles.pixel_size
+        origins = pool.assemble(origins[mine], mine, len(particles)) / particles.pixel_size
     return np.column_stack([origins.real, origins.imag])
 
 
@@ -108,11 +108,11 @@ def _class_count(settings: Settings, start: Model | None) -> int:
 
 
 def _prepare(
-    particles: Particles, diameter: float | None, team: Team, runtime: Runtime
+    particles: Particles, diameter: float | None, pool: Pool, runtime: Runtime
 ) -> Preparation:
     side = particles.box * particles.pixel_size
-    diameter = min(diameter, side) if diameter else estimate_diameter(particles, team, runtime)
-    return Preparation(particles, diameter, team)
+    diameter = min(diameter, side) if diameter else estimate_diameter(particles, pool, runtime)
+    return Preparation(particles, diameter, pool)
 
 
 def _max_shift(given: float | None, prepare: Preparation) -> float:
@@ -143,16 +143,16 @@ def _costs(particles: Particles, fitted: int, classes: int, settings: Settings) 
     }
 
 
-def _run_em(fit: Fit, journal: Journal, runtime: Runtime) -> None:
+def _run_em(fit: Fit, monitor: Monitor, runtime: Runtime) -> None:
     seed = fit.settings.seed
-    if state := journal.recall("fit"):
+    if state := monitor.recall("fit"):
         fit.restore(state)
-    with journal.stage("fit") as report:
+    with monitor.stage("fit") as report:
         for index in range(len(fit.history), fit.iterations):
             fit.iterate(np.random.default_rng([seed, 1, index]))
-            journal.keep(fit=fit.state)
+            monitor.keep(fit=fit.state)
             report((index + 1) / fit.iterations)
-            if runtime.preview and fit.team.rank == 0:
+            if runtime.preview and fit.pool.rank == 0:
                 (spectra, sizes), disc = fit.class_spectra(), fit.basis.disc
                 box = max(2 * disc.rings + 2, 48)
                 runtime.preview(
@@ -161,12 +161,12 @@ def _run_em(fit: Fit, journal: Journal, runtime: Runtime) -> None:
         fit.finish(np.random.default_rng([seed, 2]))
 
 
-def _run_tally(prepare: Preparation, fit: Fit, journal: Journal) -> Tally:
-    tally = Tally(prepare, fit, len(fit.class_spectra()[1]))
-    if state := journal.recall("tally"):
-        tally.restore(state)
-    with journal.stage("average") as report:
-        while tally.done < tally.total:
-            tally.advance(report)
-            journal.keep(fit=fit.state, tally=tally.state)
-    return tally
+def _run_last_pass(prepare: Preparation, fit: Fit, monitor: Monitor) -> LastPass:
+    last_pass = LastPass(prepare, fit, len(fit.class_spectra()[1]))
+    if state := monitor.recall("tally"):
+        last_pass.restore(state)
+    with monitor.stage("average") as report:
+        while last_pass.done < last_pass.total:
+            last_pass.advance(report)
+            monitor.keep(fit=fit.state, tally=last_pass.state)
+    return last_pass

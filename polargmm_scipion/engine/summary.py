@@ -1,22 +1,22 @@
-"""Turn a finished fit and tally into what `classify` returns."""
+"""Turn a finished fit and last_pass into what `classify` returns."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from . import ranking
-from .averages import Averages, resolution, restore
-from .fit import Fit, Matches, take
-from .preparation import Preparation
+from .averaging.averages import Averages, resolution, restore
+from .averaging.last_pass import LastPass
+from .models.base import Fit, Matches, take
+from .preparation.whitening import Preparation
 from .results import Assignments, Classes, Classification, Diagnostics
-from .tally import Tally
+from .selection import ranking
 
 SHOWN_COMPONENTS, SHOWN_PARTICLES = 24, 1500
 
 
-def summarise(prepare: Preparation, fit: Fit, tally: Tally) -> Classification:
-    matches, usable = tally.matches, tally.rejection == 0
-    sizes = np.bincount(matches.labels[usable], minlength=len(tally.weights))
+def summarise(prepare: Preparation, fit: Fit, last_pass: LastPass) -> Classification:
+    matches, usable = last_pass.matches, last_pass.rejection == 0
+    sizes = np.bincount(matches.labels[usable], minlength=len(last_pass.weights))
     order = np.arange(len(sizes))
     if not fit.settings.align_only:
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
@@ -32,9 +32,9 @@ def summarise(prepare: Preparation, fit: Fit, tally: Tally) -> Classification:
         origins=np.column_stack([origins.real, origins.imag]),
         mirrored=matches.mirrored,
         confidence=matches.confidence,
-        rejection=tally.rejection,
+        rejection=last_pass.rejection,
     )
-    classes = _classes(prepare, fit, tally, order, take(matches, usable))
+    classes = _classes(prepare, fit, last_pass, order, take(matches, usable))
     diagnostics = _diagnostics(prepare, fit, matches)
     return Classification(
         particles, classes, diagnostics, pixel_size, prepare.diameter, fit.max_shift, fit.band_limit
@@ -42,14 +42,16 @@ def summarise(prepare: Preparation, fit: Fit, tally: Tally) -> Classification:
 
 
 def _classes(
-    prepare: Preparation, fit: Fit, tally: Tally, order: np.ndarray, matches: Matches
+    prepare: Preparation, fit: Fit, last_pass: LastPass, order: np.ndarray, matches: Matches
 ) -> Classes:
     disc, diameter = prepare.disc, prepare.diameter
 
     def average(label: int) -> Averages:
-        return restore(disc, tally.spectra(label)[None], tally.weights[label, None], diameter)
+        return restore(
+            disc, last_pass.spectra(label)[None], last_pass.weights[label, None], diameter
+        )
 
-    averages = Averages(*map(np.concatenate, zip(*fit.team.map(average, order.tolist()))))
+    averages = Averages(*map(np.concatenate, zip(*fit.pool.map(average, order.tolist()))))
     sizes = np.bincount(matches.labels, minlength=len(order))
     real = ranking.has_signal(matches.labels, matches.evidence.astype(float), len(order))
     basis = fit.basis
@@ -82,7 +84,7 @@ def _diagnostics(prepare: Preparation, fit: Fit, matches: Matches) -> Diagnostic
     own = take(matches, sample.rows[mine])
     aligned = basis.rotate(basis.expand(sample.moved(mine, own.shifts, basis.disc)), own.angles)
     aligned[own.mirrored] = basis.mirror(aligned[own.mirrored])
-    aligned = fit.team.assemble(aligned[:, shown], sample.places[mine], count)
+    aligned = fit.pool.assemble(aligned[:, shown], sample.places[mine], count)
     labels = matches.labels[sample.all_rows[:count]]
 
     log_likelihood, reassigned = np.array(fit.history).reshape(-1, 2).T

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from polargmm_scipion.engine.fourier import power
-from polargmm_scipion.engine.grids import ring_grid
-from polargmm_scipion.engine.marginal.folds import FoldSums, WienerFilter
-from polargmm_scipion.engine.marginal.moves import choose_moves
-from polargmm_scipion.engine.marginal.priors import Priors
-from polargmm_scipion.engine.marginal.schedule import schedule
-from polargmm_scipion.engine.marginal.search import Plan, Search
-from polargmm_scipion.engine.sample import FOLDS
+from polargmm_scipion.engine.models.marginal.folds import FoldSums, WienerFilter
+from polargmm_scipion.engine.models.marginal.moves import choose_moves
+from polargmm_scipion.engine.models.marginal.priors import Priors
+from polargmm_scipion.engine.models.marginal.schedule import schedule
+from polargmm_scipion.engine.models.marginal.search import Plan, Search
+from polargmm_scipion.engine.operators.fourier import power
+from polargmm_scipion.engine.operators.grids import ring_grid
+from polargmm_scipion.engine.preparation.sample import FOLDS
 
 from .test_operators import blobs, encode, make_basis
 

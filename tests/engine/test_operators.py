@@ -5,17 +5,17 @@ import pytest
 from scipy import special
 
 from polargmm_scipion.engine import Ctf
-from polargmm_scipion.engine.basis import fourier_bessel
-from polargmm_scipion.engine.fourier import FourierDisc, pixel_positions
-from polargmm_scipion.engine.grids import angle_grid, ring_grid
-from polargmm_scipion.engine.scoring import (
+from polargmm_scipion.engine.operators.basis import fourier_bessel
+from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions
+from polargmm_scipion.engine.operators.grids import angle_grid, ring_grid
+from polargmm_scipion.engine.operators.scoring import (
     Correlator,
     angle_table,
     paired_series,
     peak_angles,
     peaks,
 )
-from polargmm_scipion.engine.translation import (
+from polargmm_scipion.engine.operators.translation import (
     CachedTranslation,
     expand_blurred,
     expand_on_grid,

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from polargmm_scipion.engine.polar.density import Density, Mixture, mixture_around, updated
-from polargmm_scipion.engine.scoring import angle_table
-from polargmm_scipion.engine.team import Team
+from polargmm_scipion.engine.models.polar.density import Density, Mixture, mixture_around, updated
+from polargmm_scipion.engine.operators.scoring import angle_table
+from polargmm_scipion.engine.parallel.pool import Pool
 
 from .sets import figures, run, simulated
 from .test_operators import make_basis
@@ -68,7 +68,7 @@ def test_the_updates_are_the_printed_ones():
     rng = np.random.default_rng(0)
     old = random_mixture(rng)
     z, shares = draw(old, rng.integers(3, size=60), rng), rng.dirichlet([0.3] * 3, 60)
-    new = updated(old, BASIS, z, shares, Team())
+    new = updated(old, BASIS, z, shares, Pool())
     r, phi = np.abs(z), np.angle(z)
     for label, w in enumerate(shares.T):
         mu_r = np.average(r, 0, w)

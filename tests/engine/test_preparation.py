@@ -3,10 +3,10 @@ import pytest
 from scipy import fft
 
 from polargmm_scipion.engine import Particles, center
-from polargmm_scipion.engine.normalise import Normaliser
-from polargmm_scipion.engine.preparation import Preparation
+from polargmm_scipion.engine.parallel.pool import Pool
+from polargmm_scipion.engine.preparation.normalise import Normaliser
+from polargmm_scipion.engine.preparation.whitening import Preparation
 from polargmm_scipion.engine.results import Rejection
-from polargmm_scipion.engine.team import Team
 
 from .sets import DIAMETER, simulated
 
@@ -47,7 +47,7 @@ def test_each_optics_group_gets_its_own_noise_spectrum():
     groups, decay = np.arange(400) % 2, np.array([0, 3])
     white = fft.rfft2(np.random.default_rng(0).normal(size=(400, 48, 48)))
     images = fft.irfft2(white * np.exp(-decay[groups, None, None] * k))
-    noise = Preparation(Particles(images, 1.0, groups=groups + 7), 24, Team()).noise
+    noise = Preparation(Particles(images, 1.0, groups=groups + 7), 24, Pool()).noise
     slopes = np.polyfit(np.arange(5, 24) / 48, np.log(noise[:, 4:]).T, 1)[0]
     np.testing.assert_allclose(slopes, -2 * decay, atol=0.4)
     np.testing.assert_allclose(noise[0, 4:], 1, atol=0.15)

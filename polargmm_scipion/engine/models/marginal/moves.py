@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit import Matches
-from ..sample import FOLDS, Sample
+from ...preparation.sample import FOLDS, Sample
+from ..base import Matches
 from .folds import FoldSums
 from .schedule import Step
 from .search import Details
@@ -86,7 +86,7 @@ def _merge_costs(
     labels, rivals = matches.labels[usable], details.rivals[usable]
     costs = np.bincount(labels, details.margins[usable].clip(min=0), classes).astype(float)
     flows = np.bincount(labels * classes + rivals, minlength=classes**2)
-    return sample.team.sum(costs), sample.team.sum(flows).reshape(classes, -1).argmax(axis=1)
+    return sample.pool.sum(costs), sample.pool.sum(flows).reshape(classes, -1).argmax(axis=1)
 
 
 def _split(
@@ -106,7 +106,7 @@ def _split(
         children.sums[:, child] = shares * gains @ details.aligned[rows]
         children.weights[:, child] = shares * gains**2 @ weights
         children.counts[:, child] = shares.sum(axis=1)
-    children = FoldSums(*map(sample.team.sum, children))
+    children = FoldSums(*map(sample.pool.sum, children))
     # The parent keeps the rest, the stray shares of other classes' particles included.
     for whole, part in zip(stats, children):
         whole[:, parents] -= part
@@ -126,6 +126,6 @@ def _births(
     last = sample.gather(np.where(sample.folds == FOLDS - 1, misfits, 0))
     rows, places, count = sample.locate(np.argsort(-last)[: min(count, np.count_nonzero(last))])
     born = FoldSums.empty(count, details.aligned.shape[1], rings)
-    born.sums[-1] = sample.team.assemble(details.aligned[rows], places, count)
-    born.weights[-1] = sample.team.assemble(sample.weights[rows, :rings], places, count)
+    born.sums[-1] = sample.pool.assemble(details.aligned[rows], places, count)
+    born.weights[-1] = sample.pool.assemble(sample.weights[rows, :rings], places, count)
     return born

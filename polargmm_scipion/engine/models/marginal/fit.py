@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..basis import fourier_bessel
-from ..fit import Fit, Matches, State, put, take
-from ..fourier import power
-from ..inputs import Model, Settings
-from ..preparation import Batch
-from ..ranking import KEEP, has_signal, view_scores
+from ...inputs import Model, Settings
+from ...operators.basis import fourier_bessel
+from ...operators.fourier import power
+from ...preparation.sample import FOLDS, Sample
+from ...preparation.whitening import Batch
+from ...selection.ranking import KEEP, has_signal, view_scores
+from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
-from ..sample import FOLDS, Sample
 from .folds import FoldSums, WienerFilter
 from .learning import first_priors, with_contrast, with_shifts
 from .moves import split_and_merge
@@ -195,7 +195,7 @@ class MarginalFit(Fit):
         if start is None:
             rows, places, count = sample.draw(self._seeds, rng)
             images = basis.expand(sample.moved(rows, self.matches.shifts[rows], basis.disc))
-            averages = self.team.assemble(images, places, count) * (signal / (signal + 1))
+            averages = self.pool.assemble(images, places, count) * (signal / (signal + 1))
         else:
             energy = self._start_gain**2 * signal @ basis.dimensions
             averages = reference_coefficients(

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..basis import SteerableBasis
-from ..fourier import power
-from ..scoring import Correlator
-from ..team import Team
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import power
+from ...operators.scoring import Correlator
+from ...parallel.pool import Pool
 
 SMALLEST_DEVIATION = 0.5  # of a coefficient, in noise deviations
 
@@ -82,12 +82,12 @@ def mixture_around(basis: SteerableBasis, centres: np.ndarray, deviations: np.nd
 
 
 def updated(
-    old: Mixture, basis: SteerableBasis, aligned: np.ndarray, shares: np.ndarray, team: Team
+    old: Mixture, basis: SteerableBasis, aligned: np.ndarray, shares: np.ndarray, pool: Pool
 ) -> Mixture:
     """Apply the printed updates to (n, classes) `shares`. A class without members stays put."""
     r, phases = radii(basis, aligned), np.angle(aligned) * (basis.orders > 0)
     values = np.stack([np.ones_like(r), r, r * r, np.cos(phases), np.sin(phases)])
-    sums = team.sum(shares.T.astype(float) @ values)
+    sums = pool.sum(shares.T.astype(float) @ values)
     mass = sums[0] + 1e-12
     radius, square, cos, sin = sums[1:] / mass
     phase = np.arctan2(sin, cos)
@@ -101,7 +101,7 @@ def updated(
         radius,
         np.sqrt(np.maximum(square - radius**2, SMALLEST_DEVIATION**2)),
         phase,
-        np.maximum(np.sqrt(team.sum(spread) / mass), smallest_angle),
+        np.maximum(np.sqrt(pool.sum(spread) / mass), smallest_angle),
     )
     sizes = mass[:, 0] + 1e-3
     return Mixture(sizes / sizes.sum(), *(np.where(mass >= 1, a, b) for a, b in zip(new, old[1:])))

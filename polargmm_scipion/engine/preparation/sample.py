@@ -7,12 +7,12 @@ import tempfile
 
 import numpy as np
 
-from ..errors import InputError
-from .basis import SteerableBasis
-from .fourier import FourierDisc
-from .preparation import Preparation
-from .runtime import Runtime
-from .team import Team, blocks
+from ...errors import InputError
+from ..operators.basis import SteerableBasis
+from ..operators.fourier import FourierDisc
+from ..parallel.pool import Pool, blocks
+from ..runtime import Runtime
+from .whitening import Preparation
 
 FOLDS = 8
 PCA_PARTICLES = 5000
@@ -29,13 +29,13 @@ class Sample:
         prepare: Preparation,
         rows: np.ndarray,
         disc: FourierDisc,
-        team: Team,
+        pool: Pool,
         runtime: Runtime,
     ) -> None:
         """Prepare the particles in `rows`, which are in random order."""
-        self.disc, self.team, self.all_rows = disc, team, rows
+        self.disc, self.pool, self.all_rows = disc, pool, rows
         self.diameter = prepare.diameter
-        mine = team.share(np.arange(len(rows)))
+        mine = pool.share(np.arange(len(rows)))
         self.places = mine[np.argsort(rows[mine])]
         self.rows = rows[self.places]
         self.spectra = _cache((len(mine), len(disc)), runtime)
@@ -43,7 +43,7 @@ class Sample:
         self.usable = np.empty(len(mine), bool)
 
         parts = blocks(np.arange(len(mine)), prepare.block_size)
-        for part, batch in zip(parts, team.map(lambda p: prepare(self.rows[p], disc), parts)):
+        for part, batch in zip(parts, pool.map(lambda p: prepare(self.rows[p], disc), parts)):
             self.spectra[part], self.weights[part] = batch.spectra, batch.weights
             self.usable[part] = batch.rejection == 0
         usable = self.gather(self.usable)
@@ -51,14 +51,14 @@ class Sample:
         if not self.count:
             raise InputError("almost no particle is usable; remove the broken images and CTFs")
         self.folds = np.where(usable, (np.cumsum(usable) - 1) % FOLDS, -1)[self.places]
-        self.mean_weights = (team.sum(self.weights.sum(0, float)) / self.count).astype(np.float32)
+        self.mean_weights = (pool.sum(self.weights.sum(0, float)) / self.count).astype(np.float32)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Join every rank's per-particle `values`, in the order of `all_rows`."""
-        return self.team.assemble(values, self.places, len(self.all_rows))
+        return self.pool.assemble(values, self.places, len(self.all_rows))
 
     def locate(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """Return this rank's rows among the `chosen` places, their order there, and the count."""
@@ -84,8 +84,8 @@ class Sample:
 
         rows = np.flatnonzero(self.usable & (self.places < PCA_PARTICLES))
         nothing = np.zeros((len(basis) + 1, len(basis)))
-        found = self.team.sum(sum(map(moments, blocks(rows, 512)), nothing))
-        found /= max(self.team.sum(len(rows)), 1)
+        found = self.pool.sum(sum(map(moments, blocks(rows, 512)), nothing))
+        found /= max(self.pool.sum(len(rows)), 1)
         second, mean = found[:-1], found[-1:]
         components, variances = basis.principal_components(second - centred * mean.T @ mean)
         spectrum = basis.synthesise(mean) * basis.disc.spread(self.mean_weights)

@@ -6,13 +6,13 @@ from typing import Callable, NamedTuple
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fit import Matches, put
-from ..grids import ring_grid
-from ..inputs import Settings
-from ..sample import FOLDS, Sample
-from ..team import blocks
-from ..workers import Workers
+from ...inputs import Settings
+from ...operators.basis import SteerableBasis
+from ...operators.grids import ring_grid
+from ...parallel.pool import blocks
+from ...parallel.workers import Workers
+from ...preparation.sample import FOLDS, Sample
+from ..base import Matches, put
 from .folds import FoldSums
 from .priors import Priors
 from .schedule import Step
@@ -62,7 +62,7 @@ class Sweeper:
     ) -> None:
         self._sample, self._basis, self._settings = sample, basis, settings
         self._spacing = max(band_limit, sample.diameter / SCREEN_BAND) / GRID_STEPS
-        self._workers = Workers(sample.team.cores, self._begin)
+        self._workers = Workers(sample.pool.cores, self._begin)
         self._planned = -1
 
     def close(self) -> None:
@@ -89,7 +89,7 @@ class Sweeper:
             found = list(self._workers.map(brief, tasks))
             for rows, block in zip(parts, found):
                 put((*matches, *details), rows, (*block.matches, *block.details))
-            stats.renew(fold, found, sample.team)
+            stats.renew(fold, found, sample.pool)
         return details
 
     def search(self, brief: Brief) -> Search:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fourier import power
-from ..grids import angle_grid
-from ..scoring import Correlator, angle_table, peaks
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import power
+from ...operators.grids import angle_grid
+from ...operators.scoring import Correlator, angle_table, peaks
 
 TRIALS, ANGLES = 4, 60
 

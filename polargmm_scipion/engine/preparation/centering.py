@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .fourier import FourierDisc, pixel_positions
+from ..operators.fourier import FourierDisc, pixel_positions
 
 DETAIL = 5.0  # cycles across the diameter that are kept; finer ones only add noise
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .fourier import pixel_positions
-from .results import Rejection
+from ..operators.fourier import pixel_positions
+from ..results import Rejection
 
 BACKGROUND_RADIUS = 0.44  # of the box
 HOT_PIXEL = 6.0  # standard deviations of the whole image

@@ -10,11 +10,11 @@ from typing import Any, Callable, Iterator, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .runtime import Runtime
+from ..runtime import Runtime
 from .workers import Item, Result, Workers
 
 
-class Team:
+class Pool:
     """Cores share out blocks of particles; ranks hold particles and add up their statistics.
 
     Blocks never depend on the number of cores and their results come back in order, so neither
@@ -58,14 +58,14 @@ class Team:
 
 
 @contextmanager
-def start_team(runtime: Runtime) -> Iterator[Team]:
+def open_pool(runtime: Runtime) -> Iterator[Pool]:
     """Choose the number of cores, and keep the BLAS library from starting threads of its own."""
     cores = runtime.threads or len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
     # Freeing one large block teaches glibc to recycle smaller ones. Otherwise it hands each
     # temporary array back to the system, and a tenth of the run goes into page faults.
     np.empty(30 * 2**20, np.uint8)
     with threadpool_limits(1):
-        yield Team(cores, runtime.comm)
+        yield Pool(cores, runtime.comm)
 
 
 def blocks(items: np.ndarray, size: int) -> list[np.ndarray]:

@@ -10,13 +10,13 @@ from typing import NamedTuple, Sequence
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fit import Matches, take
-from ..fourier import power
-from ..grids import angle_grid
-from ..scoring import angle_table, paired_series, peak_angles
-from ..team import blocks
-from ..translation import expand_blurred
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import power
+from ...operators.grids import angle_grid
+from ...operators.scoring import angle_table, paired_series, peak_angles
+from ...operators.translation import expand_blurred
+from ...parallel.pool import blocks
+from ..base import Matches, take
 from .priors import Priors
 from .screen import CANDIDATES, Candidates, Screen
 from .templates import Profiles, Templates

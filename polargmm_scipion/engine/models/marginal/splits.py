@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fit import Matches
-from ..sample import Sample
+from ...operators.basis import SteerableBasis
+from ...preparation.sample import Sample
+from ..base import Matches
 from .search import Details
 
 POWER_ITERATIONS = 8
@@ -39,7 +39,7 @@ def propose_splits(
     Noise alone has variance 1 along every axis, and an axis fitted to noise does not carry over to
     other particles. So the variance is measured on each half set along the other half's axis.
     """
-    team, classes, rings = sample.team, len(averages), basis.disc.rings
+    pool, classes, rings = sample.pool, len(averages), basis.disc.rings
     groups = [np.flatnonzero(matches.labels == label) for label in range(classes)]
     residuals = [
         _residuals(basis, average, sample.weights[rows, :rings], details, rows)
@@ -55,7 +55,7 @@ def propose_splits(
     axes = rng.standard_normal((classes, len(paired), 3), np.float32)
     for _ in range(POWER_ITERATIONS):
         images = [r.T @ (r @ axis * mask) for r, axis, mask in zip(residuals, axes, masks)]
-        axes = team.sum(np.stack(images)) * paired[:, None]
+        axes = pool.sum(np.stack(images)) * paired[:, None]
         axes /= np.linalg.norm(axes, axis=1, keepdims=True) + 1e-20
 
     leaving, misfits = np.zeros(len(sample), bool), np.zeros(len(sample))
@@ -68,7 +68,7 @@ def propose_splits(
         held_out = places[np.arange(len(rows)), 1 - halves[label]]
         excess = np.sum(held_out**2 - matches.confidence[rows])
         totals[label] = excess, leaving[rows].sum(), len(rows)
-    excess, moving, sizes = team.sum(totals).T
+    excess, moving, sizes = pool.sum(totals).T
     # Two means account for 2 / pi of a normal variance, and the log-likelihood has half of that.
     gains = np.maximum(excess, 0) / np.pi + GAIN_PER_MEMBER * sizes
     possible = np.minimum(moving, sizes - moving) >= SMALLEST_CHILD

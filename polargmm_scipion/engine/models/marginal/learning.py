@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..fit import Matches
-from ..fourier import power
-from ..sample import Sample
+from ...operators.fourier import power
+from ...preparation.sample import Sample
+from ..base import Matches
 from .priors import Priors
 from .search import Details
 
@@ -27,9 +27,9 @@ def with_shifts(priors: Priors, sample: Sample, matches: Matches, details: Detai
     if not priors.shift_limit:
         return priors
     shifts, limit = matches.shifts[sample.usable], priors.shift_limit
-    mean = complex(sample.team.sum(shifts.sum(dtype=complex))) / sample.count
+    mean = complex(sample.pool.sum(shifts.sum(dtype=complex))) / sample.count
     squares = power(shifts - mean) / 2 + details.shift_variances[sample.usable]
-    variance = float(sample.team.sum(squares.sum(dtype=float))) / sample.count
+    variance = float(sample.pool.sum(squares.sum(dtype=float))) / sample.count
     variance = min(max(variance, (limit / 20) ** 2), limit**2)
     return priors._replace(shift_mean=mean, shift_variance=variance)
 

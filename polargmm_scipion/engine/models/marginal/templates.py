@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fourier import power
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import power
 from .priors import Priors
 
 

@@ -9,21 +9,21 @@ from typing import Callable, Iterator
 import numpy as np
 
 from ..errors import InputError
-from .fit import State
+from .models.base import State
+from .parallel.pool import Pool
 from .runtime import Runtime
-from .team import Team
 
 STATE_VERSION = 1
 
 
-class Journal:
+class Monitor:
     """Speaks to the Runtime's observers, on rank 0 only. All ranks make the same calls."""
 
-    def __init__(self, runtime: Runtime, team: Team) -> None:
-        self._runtime, self._team = runtime, team
-        self._store = runtime.checkpoints if team.rank == 0 else None
+    def __init__(self, runtime: Runtime, pool: Pool) -> None:
+        self._runtime, self._pool = runtime, pool
+        self._store = runtime.checkpoints if pool.rank == 0 else None
         stored = None if self._store is None else self._store.load()
-        self._state: State = team.broadcast(stored or {})
+        self._state: State = pool.broadcast(stored or {})
         if self._state.setdefault("version", np.array(STATE_VERSION)) != STATE_VERSION:
             raise InputError("the checkpoint is from a later release; upgrade, or start afresh")
         self._due = time.monotonic() + runtime.checkpoint_seconds
@@ -41,7 +41,7 @@ class Journal:
         start, cost, seconds = time.perf_counter(), self._costs.get(name, 0), self._runtime.seconds
 
         def report(share: float) -> None:
-            if self._runtime.progress and self._team.rank == 0:
+            if self._runtime.progress and self._pool.rank == 0:
                 self._runtime.progress(name, min(self._done + cost * share, 1))
 
         report(0)
@@ -58,7 +58,7 @@ class Journal:
     def keep(self, **sections: Callable[[], State]) -> None:
         """Write a checkpoint of these sections, if one is due."""
         start = time.monotonic()
-        if not self._team.broadcast(self._store is not None and start >= self._due):
+        if not self._pool.broadcast(self._store is not None and start >= self._due):
             return
         for section, state in sections.items():
             self._state.update({f"{section}.{name}": value for name, value in state().items()})

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .fourier import FourierDisc, pixel_positions, power, soft_disc
-from .inputs import Particles
+from ...errors import InputError
+from ..inputs import Particles
+from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
+from ..parallel.pool import Pool, blocks
+from ..results import Rejection
 from .normalise import Normaliser
-from .results import Rejection
-from .team import Team, blocks
 
 SURVEY = 600  # particles that the noise is measured on, shared between the optics groups
 SURVEY_PER_GROUP = 24  # at least
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 class Preparation:
     """Measures the noise and polarity of a set, then prepares any of its particles on demand."""
 
-    def __init__(self, particles: Particles, diameter: float, team: Team) -> None:
+    def __init__(self, particles: Particles, diameter: float, pool: Pool) -> None:
         self.particles, self.diameter = particles, diameter
         self.disc = FourierDisc(particles.box, particles.pixel_size)
         self.block_size = max(BLOCK_PIXELS // particles.box**2, 4)
@@ -47,7 +47,7 @@ class Preparation:
         self.origins = np.zeros(len(particles), complex)  # Å
         if particles.origins is not None:
             self.origins += np.asarray(particles.origins) @ [1, 1j] * particles.pixel_size
-        self._survey(team)
+        self._survey(pool)
 
     def __call__(self, rows: np.ndarray, disc: FourierDisc) -> Batch:
         """Prepare the particles in `rows`, in rising order, so that they are white."""
@@ -94,12 +94,12 @@ class Preparation:
             np.zeros(len(rows)) if ctf is None else ctf.take(rows).premultiplied, bool
         )
 
-    def _survey(self, team: Team) -> None:
-        rows = self._survey_rows(team)
-        found = team.map(self._measure, blocks(team.share(rows), self.block_size))
+    def _survey(self, pool: Pool) -> None:
+        rows = self._survey_rows(pool)
+        found = pool.map(self._measure, blocks(pool.share(rows), self.block_size))
         width = 3 * self.disc.rings + 1
         mine = np.concatenate([np.empty((0, width), np.float32), *found])
-        measured = team.assemble(mine, team.share(np.arange(len(rows))), len(rows))
+        measured = pool.assemble(mine, pool.share(np.arange(len(rows))), len(rows))
         background, total, gain = np.split(measured[:, :-1], 3, axis=1)
         groups = self._groups[rows]
 
@@ -119,14 +119,14 @@ class Preparation:
         self._outlier_strength = np.float32(OUTLIER_POWER * np.median(strength))
         self.polarity = 1 if np.median(measured[:, -1]) >= 0 else -1
 
-    def _survey_rows(self, team: Team) -> np.ndarray:
+    def _survey_rows(self, pool: Pool) -> np.ndarray:
         """Pick usable particles, spread evenly through each optics group."""
         order = np.argsort(self._groups, kind="stable")
         members = np.split(order, np.cumsum(np.bincount(self._groups))[:-1])
         count = max(SURVEY // len(members), SURVEY_PER_GROUP)
         spaced = np.sort(np.concatenate([rows[:: -(-len(rows) // count)] for rows in members]))
         for rows in (spaced, np.arange(len(order))):
-            read = team.map(lambda block: self._read(block)[1], blocks(rows, self.block_size))
+            read = pool.map(lambda block: self._read(block)[1], blocks(rows, self.block_size))
             usable = rows[np.concatenate(list(read)) == 0]
             if len(usable):
                 return usable[:: -(-len(usable) // len(spaced))]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..scoring import Correlator, angle_table, peaks
-from ..translation import expand_on_grid
+from ...operators.scoring import Correlator, angle_table, peaks
+from ...operators.translation import expand_on_grid
 from .priors import Priors
 from .templates import Templates
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..basis import fourier_bessel
-from ..fit import Fit, Matches, State, put
-from ..fourier import power
-from ..grids import angle_grid, ring_grid
-from ..inputs import Model, Settings
-from ..preparation import Batch
+from ...inputs import Model, Settings
+from ...operators.basis import fourier_bessel
+from ...operators.fourier import power
+from ...operators.grids import angle_grid, ring_grid
+from ...operators.scoring import angle_table, peaks
+from ...operators.translation import CachedTranslation
+from ...parallel.pool import blocks
+from ...preparation.sample import Sample
+from ...preparation.whitening import Batch
+from ..base import Fit, Matches, State, put
 from ..references import reference_coefficients
-from ..sample import Sample
-from ..scoring import angle_table, peaks
-from ..team import blocks
-from ..translation import CachedTranslation
 from .density import Density, Mixture, mixture_around, updated
 from .seeding import distinct_images
 
@@ -80,11 +80,11 @@ class PolarFit(Fit):
             return self._align(self._encode(part), self._centres[part])
 
         parts = blocks(rows, self._block_size())
-        for part, found in zip(parts, self.team.map(expect, parts)):
+        for part, found in zip(parts, self.pool.map(expect, parts)):
             put((*self.matches, aligned, shares), part, (*found[0], *found[1:]))
         if not self.settings.align_only:
             self._mixture = updated(
-                self._mixture, self.basis, aligned[rows], shares[rows], self.team
+                self._mixture, self.basis, aligned[rows], shares[rows], self.pool
             )
         if self.history:  # a particle's first turn in a batch is no change of class
             before = np.where(before < 0, self.matches.labels, before)
@@ -156,7 +156,7 @@ class PolarFit(Fit):
         basis, sample = self.basis, self.sample
         if self._start is None:
             rows, places, count = sample.draw(max(SEEDING_PARTICLES, 3 * self._classes), rng)
-            shifted = self._translate(self.team.assemble(self._encode(rows), places, count))
+            shifted = self._translate(self.pool.assemble(self._encode(rows), places, count))
             centres = distinct_images(basis, shifted, self._classes, rng)
         else:
             signal = np.maximum(self.variances - 1, 0.01)

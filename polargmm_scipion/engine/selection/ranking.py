@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit
 
-from .basis import SteerableBasis
-from .fourier import power
+from ..operators.basis import SteerableBasis
+from ..operators.fourier import power
 
 KEEP = 0.5  # the score from which a class is selected
 OUTLINE, DETAIL = (1.2, 4.0), (4.5, 11.0)  # bands, in cycles across the diameter

@@ -7,11 +7,11 @@ from typing import Dict, NamedTuple, Sequence, TypeVar
 
 import numpy as np
 
-from .basis import SteerableBasis
-from .centering import em_centres
-from .inputs import Settings
-from .preparation import Batch
-from .sample import Sample
+from ..inputs import Settings
+from ..operators.basis import SteerableBasis
+from ..preparation.centering import em_centres
+from ..preparation.sample import Sample
+from ..preparation.whitening import Batch
 
 State = Dict[str, np.ndarray]
 Columns = TypeVar("Columns", bound=tuple)
@@ -58,7 +58,7 @@ class Fit(ABC):
     band_limit: float  # Å
 
     def __init__(self, sample: Sample, settings: Settings, max_shift: float, centering: bool):
-        self.sample, self.team, self.settings = sample, sample.team, settings
+        self.sample, self.pool, self.settings = sample, sample.pool, settings
         self.max_shift = max_shift
         self._centering = centering and max_shift > 0
         self.history: list[tuple[float, float]] = []  # mean evidence, share that changed class
@@ -112,7 +112,7 @@ class Fit(ABC):
     def record(self, rows: np.ndarray, before: np.ndarray) -> None:
         """Note how the particles in `rows` fared, given the labels that they had before."""
         changed = self.matches.labels[rows] != before[rows]
-        evidence, moved, count = self.team.sum(
+        evidence, moved, count = self.pool.sum(
             [self.matches.evidence[rows].sum(dtype=float), changed.sum(), len(rows)]
         )
         self.history.append((evidence / count, moved / count))
@@ -132,7 +132,7 @@ class Fit(ABC):
         if not self._centering:
             return np.zeros(len(sample), np.complex64)
         parts = np.array_split(np.arange(len(sample)), len(sample) // 256 + 1)
-        found = self.team.map(
+        found = self.pool.map(
             lambda rows: self.starting_shifts(sample.spectra[rows], sample.weights[rows]), parts
         )
         return np.concatenate(list(found))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fit import Matches
-from ..fourier import FourierDisc, pixel_positions
-from ..sample import Sample
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import FourierDisc, pixel_positions
+from ...preparation.sample import Sample
+from ..base import Matches
 from .folds import FoldSums
 
 LONGEST_STEP = 0.08  # of the diameter; a longer one would push density out of the basis

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fit import Matches
-from .fourier import FourierDisc, pixel_positions, power, soft_disc
+from ..models.base import Matches
+from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
 
 FRC_THRESHOLD = 1 / 3  # where the whole average has as much signal as noise
 SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it

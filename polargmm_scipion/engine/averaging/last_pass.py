@@ -6,10 +6,10 @@ from typing import Callable, NamedTuple
 
 import numpy as np
 
+from ..models.base import Fit, Matches, State, put, take
+from ..parallel.pool import blocks
+from ..preparation.whitening import Preparation
 from .averages import Aligner
-from .fit import Fit, Matches, State, put, take
-from .preparation import Preparation
-from .team import blocks
 
 ROUND_PIXELS = 2**28  # on each rank between two sums over ranks, and so between checkpoints
 SHORTEST_ROUND = 512  # particles
@@ -24,11 +24,11 @@ class _Block(NamedTuple):
     weights: np.ndarray  # (slots, rings)
 
 
-class Tally:
+class LastPass:
     """Every particle's match, and the sums of each class's two half sets. Same on all ranks."""
 
     def __init__(self, prepare: Preparation, fit: Fit, classes: int) -> None:
-        self._prepare, self._fit, self._team = prepare, fit, fit.team
+        self._prepare, self._fit, self._pool = prepare, fit, fit.pool
         self._align = Aligner(prepare.disc)
         self.total, self.done = len(prepare.particles), 0
         self.matches = Matches.blank(self.total)
@@ -41,22 +41,22 @@ class Tally:
 
     def advance(self, report: Callable[[float], None]) -> None:
         """Go through the next round of particles."""
-        team, pixels = self._team, self._prepare.disc.box**2
-        count = min(team.size * max(ROUND_PIXELS // pixels, SHORTEST_ROUND), self.total - self.done)
+        pool, pixels = self._pool, self._prepare.disc.box**2
+        count = min(pool.size * max(ROUND_PIXELS // pixels, SHORTEST_ROUND), self.total - self.done)
         rows = self.done + np.arange(count)
-        mine = team.share(rows)
+        mine = pool.share(rows)
         sums, weights = np.zeros_like(self._sums), np.zeros_like(self.weights)
         parts = blocks(mine, int(np.clip(BLOCK_PIXELS // pixels, 8, 256)))
-        for index, (part, found) in enumerate(zip(parts, team.map(self._work, parts)), 1):
+        for index, (part, found) in enumerate(zip(parts, pool.map(self._work, parts)), 1):
             self.rejection[part] = found.rejection
             put(self.matches, part[found.rejection == 0], found.matches)
             sums.reshape(-1, sums.shape[2])[found.slots] += found.sums
             weights.reshape(-1, weights.shape[2])[found.slots] += found.weights
             report((self.done + count * index / len(parts)) / self.total)
-        self._sums += team.sum(sums)
-        self.weights += team.sum(weights)
+        self._sums += pool.sum(sums)
+        self.weights += pool.sum(weights)
         for column in (*self.matches, self.rejection):
-            column[rows] = team.assemble(column[mine], mine - self.done, count)
+            column[rows] = pool.assemble(column[mine], mine - self.done, count)
         self.done += count
 
     def spectra(self, label: int) -> np.ndarray:

@@ -10,11 +10,11 @@ from typing import Iterable, NamedTuple
 
 import numpy as np
 
-from ..basis import SteerableBasis
-from ..fourier import power
-from ..sample import FOLDS
-from ..team import Team
-from ..translation import translate
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import power
+from ...operators.translation import translate
+from ...parallel.pool import Pool
+from ...preparation.sample import FOLDS
 from .search import Expectation
 
 OPENING = 0.3  # standard errors of variance granted to every feature, so that a new one can grow
@@ -52,13 +52,13 @@ class FoldSums(NamedTuple):
         counts = self.counts[folds].sum(axis=0) + 1
         return counts / counts.sum()
 
-    def renew(self, fold: int, found: Iterable[Expectation], team: Team) -> None:
+    def renew(self, fold: int, found: Iterable[Expectation], pool: Pool) -> None:
         """Replace one fold's statistics by those of its blocks, on all ranks."""
         totals = [np.zeros_like(array[fold]) for array in self]
         for block in found:
             for total, part in zip(totals, (block.sums, block.weights, block.counts)):
                 total += part
-        self.sums[fold], self.weights[fold], self.counts[fold] = map(team.sum, totals)
+        self.sums[fold], self.weights[fold], self.counts[fold] = map(pool.sum, totals)
 
     def moved(
         self,

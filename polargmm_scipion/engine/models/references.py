@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .basis import SteerableBasis
-from .fourier import FourierDisc, pixel_positions, power, soft_disc
-from .inputs import Model
+from ..inputs import Model
+from ..operators.basis import SteerableBasis
+from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
 
 
 def reference_coefficients(

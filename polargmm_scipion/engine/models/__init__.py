@@ -1,0 +1,1 @@
+"""The mixtures that explain the images."""

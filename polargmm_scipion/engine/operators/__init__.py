@@ -1,0 +1,1 @@
+"""Fourier grids, steerable bases, shifts and the compiled kernels."""

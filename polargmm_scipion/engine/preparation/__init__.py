@@ -1,0 +1,1 @@
+"""From raw images to the spectra that a model is fitted on."""

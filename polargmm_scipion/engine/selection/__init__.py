@@ -1,0 +1,1 @@
+"""Judges the finished classes. The fit knows nothing of this stage."""
