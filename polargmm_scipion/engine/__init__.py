@@ -8,11 +8,17 @@ R(a) = [[cos a, -sin a], [sin a, cos a]], the point r of a particle lands on its
 and, for a mirrored particle, the x of that result is then negated.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
 from .ctf import Ctf
 from .inputs import Model, Particles, Settings
-from .pipeline import center, classify
 from .results import Classification
 from .runtime import Runtime
+
+if TYPE_CHECKING:
+    from .pipeline import center, classify, estimate_diameter
 
 __all__ = [
     "Classification",
@@ -23,4 +29,14 @@ __all__ = [
     "Settings",
     "center",
     "classify",
+    "estimate_diameter",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the jobs on first use, so that a program that only reads results loads no compiler."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import pipeline
+
+    return getattr(pipeline, name)

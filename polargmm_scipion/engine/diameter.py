@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,12 @@ OUTLINE = 0.2  # of a class's highest density
 THIN_EDGE = 1.14  # a projection fades toward its rim, so the outline falls short by about this
 
 
-def estimate_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> float:
+class Estimate(NamedTuple):
+    diameter: float  # Å
+    unsure: bool
+
+
+def measure_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> Estimate:
     """Return the span of the widest common view, in Å."""
     side = particles.box * particles.pixel_size
     rng = np.random.default_rng(0)
@@ -35,14 +40,17 @@ def estimate_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> flo
             iterations=ITERATIONS, band_limit=band_limit, radius_ratio=min(1.3 * guess / side, 1)
         )
         fit = MarginalFit(sample, settings, guess / 7, CLASSES, None)
-        with closing(fit):
-            for _ in range(fit.iterations):
-                fit.iterate(rng)
+        for _ in range(fit.iterations):
+            fit.iterate(rng)
+        fit.close()
         spectra, sizes = fit.class_spectra()
         found = _widest(fit.basis.disc, spectra, sizes, fit.radius)
         # A particle far smaller than the guess was seen too coarsely: look again, closer.
         if found >= 0.55 * guess or guess < 16 * particles.pixel_size:
-            return float(np.clip(found, 4 * particles.pixel_size, 0.9 * side).round())
+            return Estimate(
+                float(np.clip(found, 4 * particles.pixel_size, 0.9 * side).round()),
+                found > 0.9 * side,
+            )
         guess = max(1.3 * found, guess / 3)
 
 

@@ -12,13 +12,14 @@ from ..errors import InputError, check_ranges
 from .ctf import Ctf
 
 MODELS = ("marginal", "polar")
+CENTERING_METHODS = ("classes", "em")
 MIN_BOX, MAX_BOX = 16, 2048
 MAX_CLASSES = 2000
 MAX_PARTICLES = 50_000_000
 
 
 class Images(Protocol):
-    """Square images that forked processes may read at once. An array or memory map will do."""
+    """Square images that several threads may read at once. An array or memory map will do."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -37,6 +38,12 @@ class Particles:
     ctf: Ctf | None = None
     groups: np.ndarray | None = None  # (particles,) optics group; each has its own noise spectrum
     origins: np.ndarray | None = None  # (particles, 2) pixels; where the shift search starts
+    micrographs: np.ndarray | None = None  # (particles,) a number for each micrograph
+    coordinates: np.ndarray | None = None  # (particles, 2) x and y in micrograph pixels
+    #: Å, one for all particles or one for each. None has it measured from overlapping boxes.
+    coordinate_pixel_size: np.ndarray | float | None = None
+    tubes: np.ndarray | None = None  # (particles,) a filament's number within its micrograph
+    psi_priors: np.ndarray | None = None  # (particles,) radians; the psi that lays a filament flat
 
     def __post_init__(self) -> None:
         shape = tuple(self.images.shape)
@@ -48,7 +55,8 @@ class Particles:
             raise InputError(f"the box is {shape[1]} pixels; extract at {MIN_BOX} to {MAX_BOX}")
         if not 0 < self.pixel_size < math.inf:
             raise InputError(f"the pixel size is {self.pixel_size} Å; give a positive one")
-        extras = {**(vars(self.ctf) if self.ctf else {}), "groups": self.groups}
+        columns = "groups", "micrographs", "coordinate_pixel_size", "tubes", "psi_priors"
+        extras = {**(vars(self.ctf) if self.ctf else {}), **{n: getattr(self, n) for n in columns}}
         for name, values in extras.items():
             if np.shape(values) not in ((), shape[:1]):
                 raise InputError(f"{name} has shape {np.shape(values)}; give ({shape[0]},)")
@@ -57,6 +65,10 @@ class Particles:
             np.shape(origins) != (shape[0], 2) or not np.isfinite(origins).all()
         ):
             raise InputError(f"origins must be finite numbers of shape ({shape[0]}, 2)")
+        if self.coordinates is not None and np.shape(self.coordinates) != (shape[0], 2):
+            raise InputError(
+                f"coordinates have shape {np.shape(self.coordinates)}; give ({shape[0]}, 2)"
+            )
 
     def __len__(self) -> int:
         return self.images.shape[0]
@@ -107,6 +119,8 @@ class Settings:
     batch_size: int | None = None  # particles in each EM iteration
     angles: int | None = None  # size of the angle grid
     shift_rings: int | None = None  # rings in the shift grid
+    duplicate_distance: float | None = None  # Å within which picks are one particle; 0 for no check
+    filaments: bool | None = None  # by default, when the particles have tubes and priors on psi
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -124,6 +138,7 @@ class Settings:
             "batch_size": (1, MAX_PARTICLES),
             "angles": (4, 1440),
             "shift_rings": (1, 20),
+            "duplicate_distance": (0, 100_000),
         }
         check_ranges(self, ranges)
 

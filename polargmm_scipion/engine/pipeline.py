@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError
 from .averaging.last_pass import LastPass
-from .diameter import estimate_diameter
-from .inputs import Model, Particles, Settings
+from .diameter import Estimate, measure_diameter
+from .inputs import CENTERING_METHODS, Model, Particles, Settings
 from .models.base import Fit
 from .models.marginal import MarginalFit
 from .models.polar import PolarFit
@@ -66,10 +67,21 @@ def center(
     max_shift: float | None = None,
     iterations: int = 10,
     runtime: Runtime | None = None,
+    method: str = "classes",
 ) -> np.ndarray:
-    """Return each particle's origin in pixels by EM centering; NaN for a rejected particle."""
+    """Return the origin in pixels that centres each particle; NaN for a rejected particle.
+
+    The method "classes" takes the shifts of a classification. "em" is the paper's, which looks at
+    each image alone for `iterations`, and so needs clean images.
+    """
+    if method not in CENTERING_METHODS:
+        raise InputError(f"the method is {method!r}; choose {' or '.join(CENTERING_METHODS)}")
     runtime = runtime or Runtime()
     settings = Settings(diameter=diameter, max_shift=max_shift, centering_iterations=iterations)
+    if method == "classes":
+        classes = int(np.clip(len(particles) // 150, 1, 20))
+        found = classify(particles, replace(settings, classes=classes), runtime=runtime).particles
+        return np.where(found.labels[:, None] < 0, np.nan, found.origins)
     settings.check_box(particles.box, particles.pixel_size)
     with open_pool(runtime) as pool:
         monitor = Monitor(runtime, pool)
@@ -95,6 +107,13 @@ def center(
     return np.column_stack([origins.real, origins.imag])
 
 
+def estimate_diameter(particles: Particles, runtime: Runtime | None = None) -> Estimate:
+    """Return the diameter in Å that `classify` uses when it is given none, and if it is unsure."""
+    runtime = runtime or Runtime()
+    with open_pool(runtime) as pool:
+        return measure_diameter(particles, pool, runtime)
+
+
 def _class_count(settings: Settings, start: Model | None) -> int:
     if start is None and settings.align_only:
         raise InputError("there is nothing to align to; give reference averages or a saved model")
@@ -111,7 +130,9 @@ def _prepare(
     particles: Particles, diameter: float | None, pool: Pool, runtime: Runtime
 ) -> Preparation:
     side = particles.box * particles.pixel_size
-    diameter = min(diameter, side) if diameter else estimate_diameter(particles, pool, runtime)
+    diameter = (
+        min(diameter, side) if diameter else measure_diameter(particles, pool, runtime).diameter
+    )
     return Preparation(particles, diameter, pool)
 
 

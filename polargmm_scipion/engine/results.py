@@ -4,10 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from .inputs import Model
+
+#: The default of a field that is worked out from the others when it is left out.
+_DERIVED: Any = None
+
+
+def _fill_in(record: object, **values: np.ndarray) -> None:
+    for name, value in values.items():
+        if getattr(record, name) is _DERIVED:
+            object.__setattr__(record, name, value)
 
 
 class Rejection(IntEnum):
@@ -29,6 +39,10 @@ class Assignments:
     mirrored: np.ndarray  # bool
     confidence: np.ndarray  # posterior probability of the class
     rejection: np.ndarray  # Rejection codes
+    duplicate: np.ndarray = _DERIVED  # bool; an extra pick of a particle, in no average
+
+    def __post_init__(self) -> None:
+        _fill_in(self, duplicate=np.zeros(len(self.labels), bool))
 
 
 @dataclass(frozen=True)
@@ -42,7 +56,27 @@ class Classes:
     angular_accuracy: np.ndarray  # degrees
     shift_accuracy: np.ndarray  # Å
     scores: np.ndarray  # 0 for junk to 1 for a real view
-    selected: np.ndarray  # bool; the classes that the score would keep
+    selected: np.ndarray  # bool; the classes that score 0.5 or more
+    verdicts: np.ndarray = _DERIVED  # str: keep, unsure or junk; the first two are selected
+    reasons: np.ndarray = _DERIVED  # str
+    molecules: np.ndarray = _DERIVED  # from 1, largest first; 0 for junk
+    duplicates: np.ndarray = _DERIVED  # how many of the members are extra picks
+    #: From 1, commonest first; 0 if not selected. None in a result of release 0.1.
+    views: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        _fill_in(
+            self,
+            verdicts=np.where(self.selected, "keep", "junk"),
+            reasons=np.where(self.selected, "high score", "low score"),
+            molecules=np.asarray(self.selected, int),
+            duplicates=np.zeros(len(self.sizes), int),
+        )
+
+    @property
+    def distinct_sizes(self) -> np.ndarray:
+        """The sizes with each particle counted once."""
+        return self.sizes - self.duplicates
 
 
 @dataclass(frozen=True)
@@ -69,6 +103,15 @@ class Classification:
     diameter: float  # Å, given or estimated
     max_shift: float  # Å
     band_limit: float  # Å, the finest detail used for alignment
+    filaments: bool = False  # the particles were treated as segments of filaments
+    duplicate_distance: float = 0.0  # Å; 0 if duplicates were not looked for
+    diameter_unsure: bool = False  # it was estimated, and may be far off
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Tell for each particle whether it is in a selected class, and no duplicate."""
+        found = self.particles
+        return (found.labels >= 0) & self.classes.selected[found.labels] & ~found.duplicate
 
     @property
     def model(self) -> Model:
