@@ -9,11 +9,11 @@ import numpy as np
 from .inputs import Particles, Settings
 from .models.marginal import MarginalFit
 from .operators.fourier import FourierDisc, pixel_positions, power
+from .operators.statistics import weighted_quantile
 from .parallel.pool import Pool
 from .preparation.sample import Sample
 from .preparation.whitening import Preparation
 from .runtime import Runtime
-from .selection.ranking import weighted_quantile
 
 PARTICLES, CLASSES, ITERATIONS = 1200, 6, 8
 FIRST_GUESS = 0.75  # of the box

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .averaging.accuracy import accuracies
 from .averaging.averages import Averages, resolution, restore
 from .averaging.last_pass import LastPass
 from .models.base import Fit, Matches, take
@@ -58,7 +59,7 @@ def _classes(
     weighted = averages.halves[..., : len(basis.disc)] * basis.disc.spread(fit.sample.mean_weights)
     even, odd = basis.expand(weighted[:, 0]), basis.expand(weighted[:, 1])
     scores = ranking.view_scores(basis, even, odd, sizes, real, diameter)
-    angular, shift = ranking.accuracies(basis, averages.spectra, fit.sample.mean_weights)
+    angular, shift = accuracies(basis, averages.spectra, fit.sample.mean_weights)
     frc = np.zeros((len(order), disc.box // 2 + 1), np.float32)
     frc[:, 0], frc[:, 1 : disc.rings + 1] = sizes > 0, averages.frc
     return Classes(

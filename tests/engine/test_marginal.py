@@ -37,7 +37,7 @@ def test_the_e_step_matches_a_brute_force_sum_over_poses():
     )
     spectra = basis.disc.transform(images + rng.normal(size=images.shape))[:, : len(basis.disc)]
 
-    options = {"angles": None, "mirror": False, "polish": True, "odds": np.ones(2)}
+    options = {"angles": None, "mirror": False, "polish": True}
     plan, priors = Plan(basis, averages, ones, 72, **options), Priors(20, 0j, 9.0, 1e-8)
     search = Search(plan, averages, np.array([0.5, 0.5]), priors, [ring_grid(6, 3)], rng)
     found = search(spectra, np.tile(ones, (8, 1)), np.zeros(8, complex), np.zeros(8, int)).matches

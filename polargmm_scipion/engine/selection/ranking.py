@@ -1,4 +1,4 @@
-"""Tell real views from junk, and say how well each class can be aligned."""
+"""Tell real views from junk."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..operators.basis import SteerableBasis
-from ..operators.fourier import power
+from ..operators.statistics import weighted_quantile
 
 KEEP = 0.5  # the score from which a class is selected
 OUTLINE, DETAIL = (1.2, 4.0), (4.5, 11.0)  # bands, in cycles across the diameter
@@ -56,23 +56,3 @@ def view_scores(
     texture = agreed_power(basis.orders >= TEXTURE_ORDER, (0, DETAIL[1]))
     texture = octaves(texture, sizes * texture) - np.maximum(outline, 0) / 2
     return real * expit(5 * (strength - FAINT)) * expit(4 * (texture - SMOOTH))
-
-
-def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
-    """Return the least value that has `share` of the weight at or below it."""
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(cumulative, share * cumulative[-1])]])
-
-
-def accuracies(
-    basis: SteerableBasis, spectra: np.ndarray, mean_weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Cramér-Rao bounds on a typical member's angle (degrees) and shift (Å)."""
-    disc = basis.disc
-    averages = basis.expand(spectra[:, : len(disc)] * disc.spread(mean_weights))
-    turning = power(averages) @ basis.orders**2
-    weights = disc.spread(mean_weights) * power(2 * np.pi * disc.frequencies) / 2
-    moving = power(basis.synthesise(averages)) @ weights
-    angle, shift = 1 / np.sqrt(turning + 1e-20), 1 / np.sqrt(moving + 1e-20)
-    return np.degrees(angle).clip(max=180), shift.clip(max=disc.side / 2)

@@ -9,7 +9,6 @@ from ...operators.basis import fourier_bessel
 from ...operators.fourier import power
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
-from ...selection.ranking import KEEP, has_signal, view_scores
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
 from .folds import FoldSums, WienerFilter
@@ -27,9 +26,6 @@ MASK = 1.1  # diameter of the basis / the particle's
 #: cost of a finer band.
 EDGE_SIGNAL = 0.007
 AMPLE_EVIDENCE = 500  # with more, a finer band changes neither classes nor poses
-#: Junk is not one image, so a junk class's average understates its likelihood. In a strict step a
-#: class gets these odds in its favour at a score of 0.3 or less, fading to none at 0.6.
-JUNK_ODDS = 100
 ALL_FOLDS = np.ones(FOLDS, bool)
 
 
@@ -134,11 +130,11 @@ class MarginalFit(Fit):
         self._start_gain = state["start_gain"].item()
 
     def _move(self, step: Step, details: Details, rng: np.random.Generator) -> None:
-        sample, matches, scores = self.sample, self.matches, self._scores()
-        self._priors = with_contrast(self._priors, sample, details, scores[matches.labels] >= KEEP)
+        sample, matches = self.sample, self.matches
+        self._priors = with_contrast(self._priors, sample, details, matches.evidence > 1)
         averages = self._learnt_mixture()(ALL_FOLDS)[0]
         splits = propose_splits(sample, self.basis, self._signal(), averages, matches, details, rng)
-        self._stats = split_and_merge(sample, self._stats, matches, details, splits, scores, step)
+        self._stats = split_and_merge(sample, self._stats, matches, details, splits, step)
 
     def _sweep(self) -> Sweeper:
         if self._sweeper is None:
@@ -147,9 +143,7 @@ class MarginalFit(Fit):
 
     def _round(self, step: Step, mixture: Mixture) -> Round:
         averages = mixture(ALL_FOLDS)[0]
-        scores = self._scores() if step.strict else np.ones(len(averages))
-        odds = JUNK_ODDS ** np.clip((0.6 - scores) / 0.3, 0, 1)
-        return Round(len(self.history), step, averages, odds, self._priors)
+        return Round(len(self.history), step, averages, self._priors)
 
     def _set_band(self, band_limit: float) -> None:
         self.close()
@@ -177,13 +171,6 @@ class MarginalFit(Fit):
     def _signal(self) -> np.ndarray:
         """Return a rough signal variance for each function, from the particles alone."""
         return np.maximum(self.variances - np.quantile(self.variances, 0.25), 0.01).astype("f4")
-
-    def _scores(self) -> np.ndarray:
-        stats, sample = self._stats, self.sample
-        labels, evidence = sample.gather(self.matches.labels), sample.gather(self.matches.evidence)
-        real = has_signal(labels[labels >= 0], evidence[labels >= 0], len(stats.sizes))
-        (even, _), (odd, _) = stats.halves(self.basis)
-        return view_scores(self.basis, even, odd, stats.sizes, real, sample.diameter)
 
     def _learnt_mixture(self) -> Mixture:
         stats, wiener = self._stats, WienerFilter(self.basis, self._stats)

@@ -11,7 +11,6 @@ from .schedule import Step
 from .search import Details
 from .splits import Splits
 
-JUNK_WORTH = 0.3  # what a gain or loss counts in a class of score 0; nobody needs junk well sorted
 MERGE_DISCOUNT = 0.5  # an heir adapts to its new members, so a merge costs less than it seems
 
 
@@ -21,14 +20,12 @@ def split_and_merge(
     matches: Matches,
     details: Details,
     splits: Splits,
-    scores: np.ndarray,
     step: Step,
 ) -> FoldSums:
     """Return the statistics after a step's moves, and renumber the labels of `matches`."""
-    classes = len(scores)
-    worth = JUNK_WORTH + (1 - JUNK_WORTH) * scores
+    classes = len(stats.sizes)
     costs, heirs = _merge_costs(sample, matches, details, classes)
-    parents, dissolved = choose_moves(splits.gains * worth, costs * worth, heirs, step.classes or 1)
+    parents, dissolved = choose_moves(splits.gains, costs, heirs, step.classes or 1)
     stats = _split(sample, stats, matches, details, splits.leaving, parents)
     kept = np.setdiff1d(np.arange(classes + len(parents)), dissolved)
     survives = np.isin(matches.labels, kept)

@@ -21,7 +21,6 @@ class Step(NamedTuple):
     wide: bool = False  # search all shifts for all particles
     climb: bool = False  # first move to the next band, if there is signal there
     polish: bool = False  # refine each pose on all components
-    strict: bool = False  # leave doubtful particles to the junk classes
     recentre: bool = False  # afterwards bring each class's centre of mass to the middle
     classes: int | None = None  # afterwards split and merge, ending with this many
     births: int = 0  # and found this many more
@@ -51,7 +50,6 @@ def schedule(iterations: int, classes: int) -> tuple[int, tuple[Step, ...]]:
             wide=index < 2,
             climb=index in climbs,
             polish=index == last,
-            strict=0 < index == last,
             recentre=index not in targets and index < last - 1,
             classes=targets.get(index),
             births=math.ceil(BIRTHS * classes) if index in moves[2:-2] else 0,

@@ -39,12 +39,9 @@ class Plan:
         angles: int | None,
         mirror: bool,
         polish: bool,
-        odds: np.ndarray,
     ) -> None:
-        """`polish` takes a second Gauss-Newton step on each shift, with all components. `odds` are
-        factors on the classes' proportions that do not count as evidence."""
+        """`polish` takes a second Gauss-Newton step on each shift, with all components."""
         self.basis, self.mirror, self.polish = basis, mirror, polish
-        self.log_odds = np.log(np.tile(odds, 1 + mirror)).astype(np.float32)
         self.screened = np.sort(np.argsort(-power(averages).sum(axis=0))[:SCREEN_COMPONENTS])
         screen = basis.take(self.screened, basis.disc.within(SCREEN_BAND / diameter))
         self.screen_angles = angles or max(SCREEN_ANGLES * screen.orders.max(), 16)
@@ -109,7 +106,7 @@ class Search:
     ) -> None:
         self._plan, self._priors, self._grids, self._classes = plan, priors, grids, len(averages)
         basis, posed, hands = plan.basis, plan.posed(averages), 1 + plan.mirror
-        self._log_shares = np.log(np.tile(proportions / hands, hands)).astype("f4") + plan.log_odds
+        self._log_shares = np.log(np.tile(proportions / hands, hands)).astype("f4")
         self._exact = Templates(plan.exact, posed, priors, climbs=plan.polish)
         rough = Templates(plan.rough, posed.take(plan.screened, axis=1), priors, climbs=True)
         self._screen = Screen(rough, self._log_shares, priors, angle_grid(plan.screen_angles, rng))
@@ -180,7 +177,7 @@ class Search:
         joint = weighed.ratios + self._log_shares[pairs.templates]
         best = best_of_each(joint)
         mass = np.exp(joint - joint[best][rows])
-        evidence = np.add.reduceat(mass / np.exp(self._plan.log_odds[pairs.templates]), first)
+        evidence = np.add.reduceat(mass, first)
         evidence = joint[best] + np.log(evidence)
         mass /= np.add.reduceat(mass, first)[rows]
         own = labels == labels[best][rows]

@@ -35,7 +35,6 @@ class Round(NamedTuple):
     number: int
     step: Step
     averages: np.ndarray
-    odds: np.ndarray
     priors: Priors
 
 
@@ -105,7 +104,6 @@ class Sweeper:
                 angles=settings.angles,
                 mirror=settings.mirror,
                 polish=round_.step.polish,
-                odds=round_.odds,
             )
         rng = np.random.default_rng(brief.seed)
         grids = self._grids(round_.priors.shift_limit, np.exp(2j * np.pi * rng.random()))
