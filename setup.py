@@ -26,11 +26,15 @@ setup(
     ],
     python_requires=">=3.8",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["protocols.conf", "*.png", "templates/*.json.template"]},
+    package_data={
+        PACKAGE: ["protocols.conf", "*.png", "templates/*.json.template"],
+        f"{PACKAGE}.report": ["*.html", "*.css", "*.js"],
+    },
     # Scipion pins the scientific stack, so nothing here names a version of it.
     install_requires=[
         "scipion-pyworkflow>=3.11.2",
         "scipion-em>=3.11",
+        "numba",
         "numpy",
         "scipy",
         "mrcfile",

@@ -11,6 +11,7 @@ import numpy as np
 from ..engine import Ctf, Particles
 from ..engine.inputs import MAX_PARTICLES
 from ..errors import InputError
+from ..findings import counted
 from . import optics
 from .columns import Table, as_bytes, length
 from .cryosparc import read_cs_metadata
@@ -110,10 +111,6 @@ def _describe(particles: Particles, stacks: int, groups: int) -> str:
         f"{particles.box}, {particles.pixel_size:g} Å per pixel, "
         f"{counted(groups, 'optics group')}, {state}."
     )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
 def _restate(

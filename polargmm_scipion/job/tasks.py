@@ -12,8 +12,8 @@ from .. import engine
 from ..engine import Classification, Model, Particles, Runtime, Settings
 from ..engine.results import Rejection
 from ..errors import InputError
+from ..findings import counted
 from ..io import ParticleSet, outputs, save_model, save_result, write_stack
-from ..io.particles import counted
 
 
 @dataclass(frozen=True)
