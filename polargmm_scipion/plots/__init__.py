@@ -1,7 +1,7 @@
 """Pictures of a classification, shared by the report and the Scipion viewers.
 
 Each `plot_` function draws on a matplotlib Figure that the caller provides. Classes are indexed
-from 0 in arguments and numbered from 1 in labels. Importing this package loads no matplotlib.
+from 0 in arguments and numbered from 1 in labels. Nothing else here loads matplotlib.
 """
 
 from .charts import (
@@ -11,13 +11,16 @@ from .charts import (
     plot_shifts,
     plot_sizes,
     plot_spectrum,
+    plot_views,
 )
 from .components import plot_coefficients, plot_eigenimages
 from .gallery import ORDERS, Gallery, plot_gallery
 from .members import plot_members
+from .spectra import plot_power_spectrum
 
 #: The plots that need only the result: each is called as plot(figure, result).
 PLOTS = {
+    "Particles in each view": plot_views,
     "FRC curves": plot_frc,
     "Class sizes": plot_sizes,
     "Convergence": plot_convergence,
@@ -39,7 +42,9 @@ __all__ = [
     "plot_frc",
     "plot_gallery",
     "plot_members",
+    "plot_power_spectrum",
     "plot_shifts",
     "plot_sizes",
     "plot_spectrum",
+    "plot_views",
 ]

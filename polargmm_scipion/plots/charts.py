@@ -1,4 +1,4 @@
-"""Curves and histograms."""
+"""Curves, bars and histograms of a result."""
 
 from __future__ import annotations
 
@@ -7,110 +7,222 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..engine import Classification
-from . import style
-from .style import BLUE, GREEN, GREY, INK, ORANGE
+from .chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    Axis,
+    Chart,
+    Dots,
+    Label,
+    Lines,
+    Mark,
+    Shapes,
+    Thumbnail,
+    bars,
+    class_colours,
+    class_key,
+)
+from .figure import draw
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_BINS = 31  # odd, so that no shift has a bin of its own
+_PICTURED_VIEWS = 60  # with more, the averages would be too small to tell apart
+
+
+def plot_views(figure: Figure, result: Classification) -> None:
+    draw(figure, views_chart(result))
 
 
 def plot_frc(figure: Figure, result: Classification) -> None:
-    """Agreement between each class's half sets; a dot marks the resolution."""
-    from matplotlib.collections import LineCollection
-
-    classes = result.classes
-    field = classes.averages.shape[-1] * result.pixel_size
-    frequency = np.arange(1, classes.frc.shape[1]) / field
-    colours = style.class_colours(classes.sizes)
-    others = [label for label in np.flatnonzero(classes.sizes) if label not in colours]
-    axes = style.chart(figure, "Fourier ring correlation of half sets", "Resolution (Å)", "FRC")
-    curves = [np.column_stack([frequency, classes.frc[label, 1:]]) for label in others]
-    axes.add_collection(LineCollection(curves, colors=GREY, linewidths=0.6))
-    for label, colour in colours.items():
-        curve, limit = classes.frc[label, 1:], 1 / classes.resolution[label]
-        axes.plot(frequency, curve, color=colour, linewidth=1.2)
-        if limit > 0:
-            axes.plot(limit, np.interp(limit, frequency, curve), "o", color=colour, markersize=4)
-    ticks = frequency[-1] * np.arange(1, 5) / 4
-    axes.set_xticks(ticks, [f"{1 / tick:.1f}" for tick in ticks])
-    axes.set(xlim=(0, frequency[-1]), ylim=(-0.2, 1.03), yticks=(0, 0.5, 1))
-    style.add_class_key(figure, colours, bool(others))
+    draw(figure, frc_chart(result))
 
 
 def plot_sizes(figure: Figure, result: Classification) -> None:
-    """Particles in each class, kept or not."""
-    from matplotlib.collections import PolyCollection
-
-    sizes, kept = result.classes.sizes, result.classes.selected
-    axes = style.chart(figure, "Class sizes", "Class", "Particles")
-    x = np.arange(1, len(sizes) + 1)[:, None] + [-0.42, -0.42, 0.42, 0.42]
-    bars = list(np.stack([x, np.outer(sizes, [0, 1, 1, 0])], axis=2))
-    colours = [GREEN if is_kept else GREY for is_kept in kept]
-    axes.add_collection(PolyCollection(bars, facecolors=colours, linewidths=0))
-    axes.set(xlim=(0.4, len(sizes) + 0.6), ylim=(0, 1.05 * max(sizes.max(), 1)))
-    axes.locator_params(integer=True, min_n_ticks=1)
-    axes.yaxis.set_major_formatter("{x:,.0f}")
-    style.add_key(figure, [("kept", GREEN), ("not kept", GREY)])
+    draw(figure, sizes_chart(result))
 
 
 def plot_convergence(figure: Figure, result: Classification) -> None:
-    """The likelihood, and the share of particles that changed class, in each iteration."""
-    history = result.diagnostics
-    if not len(history.log_likelihood):
-        style.add_title(figure, "Convergence")
-        style.add_notice(figure, "The classes were given, so there were no iterations.")
-        return
-    axes = style.chart(figure, "Convergence", "Iteration", "Mean log-likelihood", right=0.7)
-    iterations = np.arange(1, len(history.log_likelihood) + 1)
-    axes.plot(iterations, history.log_likelihood, ".-", color=BLUE)
-    axes.locator_params("x", integer=True, min_n_ticks=1)
-    # Shares span the axes' height, which spares a second Axes.
-    shares = axes.get_xaxis_transform()
-    axes.plot(iterations, history.reassigned, ".-", color=ORANGE, transform=shares, clip_on=False)
-    for share in (0, 0.5, 1):
-        axes.text(1.02, share, f"{share:.0%}", color=ORANGE, va="center", transform=axes.transAxes)
-    style.add_key(figure, [("likelihood against noise", BLUE), ("changed class", ORANGE)])
+    draw(figure, convergence_chart(result))
 
 
 def plot_shifts(figure: Figure, result: Classification) -> None:
-    """How far particles lie from the middle of their boxes."""
-    shifts = result.particles.origins[result.particles.labels >= 0] * result.pixel_size
-    reach = max(np.abs(shifts).max(initial=0), result.pixel_size)
-    axes = style.chart(figure, "Shifts", "Origin (Å)", "Particles")
-    for values, colour in zip(shifts.T, (BLUE, ORANGE)):
-        _histogram(axes, values, (-reach, reach), colour)
-    style.add_key(figure, [("x", BLUE), ("y", ORANGE)])
+    draw(figure, shifts_chart(result))
 
 
 def plot_confidence(figure: Figure, result: Classification) -> None:
-    """How sure each assignment is."""
-    confidence = result.particles.confidence[result.particles.labels >= 0]
-    axes = style.chart(figure, "Confidence", "Probability of the assigned class", "Particles")
-    _histogram(axes, confidence.clip(0, 1), (0, 1), BLUE)
+    draw(figure, confidence_chart(result))
 
 
 def plot_spectrum(figure: Figure, result: Classification) -> None:
-    """The variance along each steerable component."""
-    variances = result.diagnostics.eigenvalues
-    axes = style.chart(figure, "Steerable spectrum", "Component", "Variance / noise variance")
-    # A true logarithmic scale would add minor ticks and load the mathematics typesetter.
-    heights = np.log10(np.maximum(variances, 1e-3))
-    axes.plot(np.arange(1, len(heights) + 1), heights, color=BLUE, marker="." * (len(heights) < 80))
-    axes.axhline(0, color=INK, linewidth=0.8, linestyle="--")
-    low, high = axes.get_ylim()
+    draw(figure, spectrum_chart(result))
+
+
+def frc_chart(result: Classification) -> Chart:
+    """Agreement between each class's half sets; a dot marks the resolution."""
+    classes, frame, curves = result.classes, frc_frame(result), frc_curves(result)
+    colours = class_colours(classes.sizes)
+    others = [label for label in np.flatnonzero(classes.sizes) if label not in colours]
+    marks = [Lines(curves[others], GREY, 0.6), *frame.marks]
+    for label, colour in colours.items():
+        marks += [Lines(curves[[label]], colour), Dots(resolution_point(result, label), colour)]
+    return Chart(frame.title, frame.x, frame.y, marks, class_key(colours, bool(others)))
+
+
+def frc_frame(result: Classification) -> Chart:
+    """The axes for FRC curves, and the threshold at which a resolution is read."""
+    from ..engine.averaging.averages import FRC_THRESHOLD
+
+    last = _frequencies(result)[-1]
+    ticks = {tick: f"{1 / tick:.1f}" for tick in last * np.arange(1, 5) / 4}
+    threshold = np.array([[0, last]]) + 1j * FRC_THRESHOLD
+    return Chart(
+        "Fourier ring correlation of half sets",
+        Axis(0, last, "Resolution (Å)", ticks),
+        Axis(-0.2, 1.03, "FRC", {0: "0", 0.5: "0.5", 1: "1"}),
+        [
+            Lines(threshold, INK, 0.8, dashed=True),
+            Label(1.015 * last + 1j * FRC_THRESHOLD, f"{FRC_THRESHOLD:.2f}"),
+        ],
+    )
+
+
+def frc_curves(result: Classification) -> np.ndarray:
+    """Return (classes, rings) points within the axes of `frc_frame`."""
+    return _frequencies(result) + 1j * result.classes.frc[:, 1:].clip(-0.2, 1)
+
+
+def resolution_point(result: Classification, label: int) -> np.ndarray:
+    """Return the point of a class's FRC curve at its resolution, or no point if it claims none."""
+    limit = 1 / result.classes.resolution[label]
+    height = np.interp(limit, _frequencies(result), result.classes.frc[label, 1:])
+    return np.array([limit + 1j * height] if limit > 0 else [], complex)
+
+
+def sizes_chart(result: Classification) -> Chart:
+    """Particles in each class, kept or not."""
+    sizes, kept = result.classes.sizes, result.classes.selected
+    outlines = bars(np.arange(1, len(sizes) + 1), sizes)
+    return Chart(
+        "Class sizes",
+        Axis.spanning(0.4, len(sizes) + 0.6, "Class", whole=True),
+        Axis.counting(sizes.max(), "Particles"),
+        [Shapes(outlines[kept], GREEN), Shapes(outlines[~kept], f"{GREY}30", GREY)],
+        [("kept (solid)", GREEN), ("not kept (hollow)", GREY)],
+    )
+
+
+def views_chart(result: Classification) -> Chart:
+    """Particles in each view. A bar is made of the view's classes, and bears the largest one."""
+    title, classes, views = "Particles in each view", result.classes, class_views(result)
+    if not views.any():
+        return Chart(title, notice="No class is selected, so there are no views.")
+    outlines, tops, pictures = [], [], []
+    for view in range(1, views.max() + 1):
+        labels = np.flatnonzero(views == view)
+        labels = labels[np.argsort(-classes.distinct_sizes[labels], kind="stable")]
+        levels = np.cumsum([0, *classes.distinct_sizes[labels]])
+        outlines += list(bars(np.full(len(labels), view), levels[1:], levels[:-1]))
+        tops.append(levels[-1])
+        pictures.append(classes.averages[labels[0]])
+    marks: list[Mark] = [Shapes(outlines, BLUE, "#ffffff" if len(outlines) < 200 else "none")]
+    pictured = len(tops) <= _PICTURED_VIEWS
+    if pictured:
+        places = np.arange(1, len(tops) + 1) + 1j * (np.array(tops) + 0.02 * max(tops))
+        marks += [Thumbnail(place, picture, 0.84) for place, picture in zip(places, pictures)]
+    x = Axis.spanning(0.4, len(tops) + 0.6, "View", whole=True)
+    if len(tops) <= 20:
+        x = Axis(x.low, x.high, x.label, {view: str(view) for view in range(1, len(tops) + 1)})
+    y = Axis.counting(max(tops), "Particles", 1.45 if pictured else 1.05)
+    return Chart(title, x, y, marks, [("selected classes, alike up to rotation and mirror", BLUE)])
+
+
+def class_views(result: Classification) -> np.ndarray:
+    """Return each class's view. A result of release 0.1 holds none, so they are found now."""
+    if result.classes.views is not None:
+        return result.classes.views
+    from ..engine.selection.views import group_views
+
+    return group_views(result, result.classes.selected)
+
+
+def convergence_chart(result: Classification) -> Chart:
+    """The likelihood, and the share of particles that changed class, in each iteration."""
+    history = result.diagnostics
+    count = len(history.log_likelihood)
+    if not count:
+        return Chart("Convergence", notice="The classes were given, so there were no iterations.")
+    x = Axis.spanning(0.5, count + 0.5, "Iteration", whole=True)
+    y = Axis.spanning(*_padded(history.log_likelihood), "Mean log-likelihood")
+
+    def level(share: np.ndarray | float) -> np.ndarray | float:
+        """Shares span the chart's height, which spares a second axis."""
+        return y.low + share * (y.high - y.low)
+
+    marks: list[Mark] = []
+    for heights, colour in ((history.log_likelihood, BLUE), (level(history.reassigned), ORANGE)):
+        points = np.arange(1, count + 1) + 1j * heights
+        marks += [Lines([points], colour), Dots(points, colour, 3.5)]
+    beside = x.high + 0.02 * count
+    marks += [Label(complex(beside, level(share)), f"{share:.0%}", ORANGE) for share in (0, 0.5, 1)]
+    key = [("likelihood against noise", BLUE), ("changed class", ORANGE)]
+    return Chart("Convergence", x, y, marks, key)
+
+
+def shifts_chart(result: Classification) -> Chart:
+    """How far particles lie from the middle of their boxes."""
+    shifts = result.particles.origins[result.particles.labels >= 0] * result.pixel_size
+    reach = max(np.abs(shifts).max(initial=0), result.pixel_size)
+    series = {("x", BLUE): shifts[:, 0], ("y", ORANGE): shifts[:, 1]}
+    return _histograms("Shifts", Axis.spanning(-reach, reach, "Origin (Å)"), series)
+
+
+def confidence_chart(result: Classification) -> Chart:
+    """How sure each assignment is."""
+    confidence = result.particles.confidence[result.particles.labels >= 0].clip(0, 1)
+    x = Axis.spanning(0, 1, "Probability of the assigned class")
+    return _histograms("Confidence", x, {("", BLUE): confidence})
+
+
+def spectrum_chart(result: Classification) -> Chart:
+    """The variance along each steerable component, on a logarithmic scale."""
+    heights = np.log10(np.maximum(result.diagnostics.eigenvalues, 1e-3))
+    points = np.arange(1, len(heights) + 1) + 1j * heights
+    low, high = _padded(np.append(heights, 0))
     steps = (1, 2, 5) if high - low < 2 else (1,)
-    ticks = np.outer(10.0 ** np.arange(np.floor(low), high + 1), steps).ravel()
-    ticks = ticks[(10**low <= ticks) & (ticks <= 10**high)]
-    axes.set_yticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
-    axes.locator_params("x", integer=True, min_n_ticks=1)
-    style.add_key(figure, [("dashed: the noise variance", INK)])
+    values = np.outer(10.0 ** np.arange(np.floor(low), high + 1), steps).ravel()
+    ticks = {np.log10(value): f"{value:g}" for value in values if low <= np.log10(value) <= high}
+    x = Axis.spanning(0.5, len(points) + 0.5, "Component", whole=True)
+    marks = [
+        Lines(np.array([[x.low, x.high]], complex), INK, 0.8, dashed=True),
+        Lines([points], BLUE),
+        *[Dots(points, BLUE, 3.5)] * (len(points) < 80),
+    ]
+    y = Axis(low, high, "Variance / noise variance", ticks)
+    return Chart("Steerable spectrum", x, y, marks, [("dashed: the noise variance", INK)])
 
 
-def _histogram(axes: Axes, values: np.ndarray, span: tuple[float, float], colour: str) -> None:
-    counts, edges = np.histogram(values, 31, span)
-    x, y = edges.repeat(2), np.pad(counts.repeat(2), 1)
-    axes.fill_between(x, y, facecolor=f"{colour}40", edgecolor=colour)
-    axes.set_ylim(0, 1.05 * max(axes.dataLim.ymax, 1))
-    axes.locator_params("y", integer=True)
-    axes.yaxis.set_major_formatter("{x:,.0f}")
+def _frequencies(result: Classification) -> np.ndarray:
+    """Return those of the FRC's rings from the first, in 1/Å."""
+    classes = result.classes
+    return np.arange(1, classes.frc.shape[1]) / (classes.averages.shape[-1] * result.pixel_size)
+
+
+def _padded(values: np.ndarray) -> tuple[float, float]:
+    margin = 0.05 * float(np.ptp(values)) or 0.5
+    return float(values.min()) - margin, float(values.max()) + margin
+
+
+def _histograms(title: str, x: Axis, series: dict[tuple[str, str], np.ndarray]) -> Chart:
+    """`series` takes the words and colour of a key's entry to its values."""
+    marks, most = [], 0
+    for (_, colour), values in series.items():
+        counts, edges = np.histogram(values, _BINS, (x.low, x.high))
+        outline = edges.repeat(2) + 1j * np.pad(counts.repeat(2), 1)
+        marks.append(Shapes([outline], f"{colour}40", colour))
+        most = max(most, counts.max())
+    return Chart(title, x, Axis.counting(most, "Particles"), marks, list(series))

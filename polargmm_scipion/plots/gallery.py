@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +11,12 @@ import numpy as np
 from ..engine import Classification
 from ..errors import InputError
 from .mosaic import Locator, Mosaic, Tile
+from .spectra import power_spectrum, spectrum_reach
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ORDERS = ("number", "size", "score", "resolution")
+ORDERS = ("number", "size", "score", "resolution", "verdict", "molecule")
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,15 @@ class Gallery:
     scores: np.ndarray | None = None
     kept: np.ndarray | None = None  # bool; these classes are framed
     numbers: np.ndarray | None = None  # by default 1, 2, 3, ...
+    verdicts: np.ndarray | None = None  # keep, unsure or junk
+    reasons: np.ndarray | None = None
+    molecules: np.ndarray | None = None  # from 1; 0 for junk
 
     @classmethod
     def of(cls, result: Classification) -> Gallery:
         c = result.classes
-        return cls(c.averages, c.sizes, result.pixel_size, c.resolution, c.scores, c.selected)
+        figures = c.averages, c.sizes, result.pixel_size, c.resolution, c.scores, c.selected
+        return cls(*figures, verdicts=c.verdicts, reasons=c.reasons, molecules=c.molecules)
 
 
 def plot_gallery(figure: Figure, gallery: Gallery, order: str = "number") -> Locator:
@@ -44,9 +49,17 @@ def plot_gallery(figure: Figure, gallery: Gallery, order: str = "number") -> Loc
     return gallery_mosaic(gallery, order).show(figure)
 
 
-def gallery_mosaic(gallery: Gallery, order: str = "number") -> Mosaic:
+def gallery_mosaic(
+    gallery: Gallery, order: str = "number", contrast: float = 1.0, spectra: bool = False
+) -> Mosaic:
+    """Lay out the averages, or with `spectra` their power spectra."""
+    field: float | None = gallery.averages.shape[-1] * gallery.pixel_size
+    if spectra:
+        reach, field = spectrum_reach(gallery.resolution, gallery.pixel_size), None
+        images = [power_spectrum(average, reach) for average in gallery.averages]
+        gallery = replace(gallery, averages=np.array(images))
     tiles = [_tile(gallery, int(index)) for index in _ranking(gallery, order)]
-    return Mosaic(tiles, _heading(gallery), gallery.averages.shape[-1] * gallery.pixel_size)
+    return Mosaic(tiles, _heading(gallery), field, contrast=contrast)
 
 
 def resolution_text(angstrom: float) -> str:
@@ -58,11 +71,17 @@ def resolution_text(angstrom: float) -> str:
 def _ranking(gallery: Gallery, order: str) -> np.ndarray:
     if order not in ORDERS:
         raise InputError(f"the order is {order!r}; choose one of {', '.join(ORDERS)}")
-    values = dict(zip(ORDERS, (gallery.numbers, gallery.sizes, gallery.scores, gallery.resolution)))
-    if values[order] is None:
+    figures = gallery.sizes, gallery.scores, gallery.resolution, gallery.verdicts, gallery.molecules
+    values = dict(zip(ORDERS, (gallery.numbers, *figures)))[order]
+    if values is None:
         return np.arange(len(gallery.sizes))
-    sign = -1 if order in ("size", "score") else 1
-    return np.argsort(sign * np.asarray(values[order], float), kind="stable")
+    if order == "verdict":  # the doubtful first, as they need the eye
+        keys = np.array([("unsure", "keep", "junk").index(verdict) for verdict in values])
+    elif order == "molecule":  # junk last
+        keys = np.where(np.asarray(values) > 0, values, np.inf)
+    else:
+        keys = np.asarray(values, float) * (-1 if order in ("size", "score") else 1)
+    return np.argsort(keys, kind="stable")
 
 
 def _tile(gallery: Gallery, index: int) -> Tile:
@@ -73,7 +92,8 @@ def _tile(gallery: Gallery, index: int) -> Tile:
     if resolution or score:
         caption.append((resolution, score))
     kept = None if gallery.kept is None else bool(gallery.kept[index])
-    return Tile(gallery.averages[index], caption, kept, index)
+    verdict = "" if gallery.verdicts is None else str(gallery.verdicts[index])
+    return Tile(gallery.averages[index], caption, kept, index, verdict)
 
 
 def _heading(gallery: Gallery) -> list[str]:
@@ -81,7 +101,8 @@ def _heading(gallery: Gallery) -> list[str]:
     totals = f"{len(sizes):,} class{'es' * (len(sizes) != 1)}, {sizes.sum():,.0f} particles."
     if gallery.kept is not None:
         kept = sizes[np.asarray(gallery.kept, bool)]
-        totals += f" Kept, framed in green: {len(kept):,}, with {kept.sum():,.0f} particles."
+        totals += f" Kept, framed and ticked: {len(kept):,}, with {kept.sum():,.0f} particles."
     figures = {"resolution": gallery.resolution, "score": gallery.scores}
     known = [name for name, values in figures.items() if values is not None]
-    return [totals, f"Under each average: {', '.join(['number', 'particles', *known])}."]
+    key = f"Under each average: {', '.join(['number', 'particles', *known])}."
+    return [totals, key if gallery.verdicts is None else f"{key} Marks: ? unsure, ✕ junk."]

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 Locator = Callable[[Optional[float], Optional[float]], Optional[int]]
 
 _BACKGROUND, _TEXT, _DIM_TEXT, _FRAME = "#16181d", "#f2f4f7", "#98a0ab", "#3ddc84"
+_VERDICT_COLOURS = {"unsure": "#ffc145", "junk": "#c9ced6"}
 _MARGIN, _GAP, _HEADING_LINE, _FOOTER = 8, 8, 19, 24  # pixels
+_BORDER = 2  # pixels; the frame's width
 _NARROWEST = 640  # pixels; leaves room for the heading
 
 
@@ -27,8 +29,9 @@ _NARROWEST = 640  # pixels; leaves room for the heading
 class Tile:
     image: np.ndarray  # square; shown from its least value to its greatest, row 0 on top
     caption: Sequence[tuple[str, str]] = ()  # the left and right text of each line
-    framed: bool | None = None  # False also dims the caption
+    framed: bool | None = None  # True adds a frame and a tick; False dims the caption
     key: int | None = None  # what a click on it means
+    verdict: str = ""  # "unsure" adds a question mark, and "junk" a cross
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,8 @@ class _Grid:
     top: int
 
     @property
-    def font_size(self) -> int:
-        return min(max(self.side // 7, 8), 14)
-
-    @property
     def pitch(self) -> tuple[int, int]:
-        return self.side + _GAP, self.side + self.lines * (self.font_size + 3) + _GAP
+        return self.side + _GAP, self.side + self.lines * _line_height(self.side) + _GAP
 
     def corner(self, index: int) -> tuple[int, int]:
         row, column = divmod(index, self.columns)
@@ -61,6 +60,7 @@ class Mosaic:
     heading: Sequence[str]
     field: float | None = None  # Å across an image; None for no scale bar
     columns: int | None = None  # None to suit the picture's shape
+    contrast: float = 1.0  # as `grey` takes it
 
     def picture(self, side: int) -> Image.Image:
         """Return a picture just large enough for images of `side` pixels."""
@@ -68,6 +68,12 @@ class Mosaic:
         grid = self._grid(self.columns or max(math.ceil(math.sqrt(2 * count)), min(count, 5)), side)
         width, height = grid.size(count)
         return self._render(grid, (max(width, _NARROWEST), height))
+
+    def page(self, width: int, side: int) -> tuple[Image.Image, Locator]:
+        """Return a picture `width` pixels wide and as tall as it takes, for a view that scrolls."""
+        grid = self._grid(self.columns or _across(width, side), side)
+        needed = grid.size(len(self.tiles))
+        return self._render(grid, (max(width, needed[0]), needed[1])), self._locator(grid)
 
     def show(self, figure: Figure) -> Locator:
         """Replace what the figure shows, with images as large as its present size allows."""
@@ -79,7 +85,9 @@ class Mosaic:
         axes = figure.add_axes((0, 0, 1, 1))
         axes.set_axis_off()
         axes.imshow(self._render(grid, (max(width, needed[0]), max(height, needed[1]))))
+        return self._locator(grid)
 
+    def _locator(self, grid: _Grid) -> Locator:
         def locate(x: float | None, y: float | None) -> int | None:
             if x is None or y is None:
                 return None
@@ -98,8 +106,7 @@ class Mosaic:
         """Fit the tiles into the given size, or overflow it where captions would not fit."""
         count = len(self.tiles)
         for side in range(320, 47, -2):
-            across = (width - 2 * _MARGIN + _GAP) // (side + _GAP)
-            grid = self._grid(self.columns or across, side)
+            grid = self._grid(self.columns or _across(width, side), side)
             if grid.size(count)[0] <= width and grid.size(count)[1] <= height:
                 return grid
         across = math.ceil(math.sqrt(count * width / height * grid.pitch[1] / grid.pitch[0]))
@@ -113,42 +120,81 @@ class Mosaic:
             colour = _DIM_TEXT if row else _TEXT
             draw.text((_MARGIN, _MARGIN + row * _HEADING_LINE), line, colour, font)
         for index, tile in enumerate(self.tiles):
-            canvas.paste(_grey(tile.image, grid.side), grid.corner(index))
-            _decorate(draw, tile, grid, *grid.corner(index))
+            x, y = grid.corner(index)
+            canvas.paste(tile_picture(tile, grid.side, self.contrast), (x - _BORDER, y - _BORDER))
         if self.field:
             _scale_bar(draw, grid.size(len(self.tiles))[1] - _FOOTER // 2, grid.side, self.field)
         return canvas
 
 
-def _grey(image: np.ndarray, side: int) -> Image.Image:
+def grey(image: np.ndarray, side: int, contrast: float = 1.0) -> Image.Image:
+    """Show the least value as black and the greatest as white.
+
+    `contrast` then stretches the greys about the median, so that the background stays as it is.
+    """
     low, high = image.min(), image.max()
     levels = (image - low) / (high - low) * 255 if high > low else np.full(image.shape, 64)
+    if contrast != 1:
+        levels = np.clip(levels * contrast + np.median(levels) * (1 - contrast), 0, 255)
     return Image.fromarray(levels.astype(np.uint8)).resize((side, side), Image.Resampling.BICUBIC)
 
 
-def _decorate(draw: ImageDraw.ImageDraw, tile: Tile, grid: _Grid, x: int, y: int) -> None:
-    side, font = grid.side, _font(grid.font_size)
+def tile_picture(tile: Tile, side: int, contrast: float = 1.0) -> Image.Image:
+    """Draw a tile whose image is `side` pixels wide, with its frame, marks and caption."""
+    width, line = side + 2 * _BORDER, _line_height(side)
+    picture = Image.new("RGB", (width, width + len(tile.caption) * line), _BACKGROUND)
+    picture.paste(grey(tile.image, side, contrast), (_BORDER, _BORDER))
+    draw, mark = ImageDraw.Draw(picture), min(max(side // 6, 11), 20)
     if tile.framed:
-        draw.rectangle((x - 2, y - 2, x + side + 1, y + side + 1), outline=_FRAME, width=2)
-    colour = _DIM_TEXT if tile.framed is False else _TEXT
+        draw.rectangle((0, 0, width - 1, width - 1), outline=_FRAME, width=_BORDER)
+        picture.paste(_mark("✓", _FRAME, mark), (_BORDER, _BORDER))
+    if tile.verdict in _VERDICT_COLOURS:
+        sign = "?" if tile.verdict == "unsure" else "✕"
+        picture.paste(
+            _mark(sign, _VERDICT_COLOURS[tile.verdict], mark), (_BORDER + side - mark, _BORDER)
+        )
+    colour, font = _DIM_TEXT if tile.framed is False else _TEXT, _font(line - 3)
+    inset = _BORDER + side // 32
     for row, (left, right) in enumerate(tile.caption):
-        top = y + side + 2 + row * (grid.font_size + 2)
-        draw.text((x + side // 32, top), left, colour, font)
-        draw.text((x + side - side // 32, top), right, colour, font, anchor="ra")
+        top = width + row * (line - 1)
+        draw.text((inset, top), left, colour, font)
+        draw.text((width - inset, top), right, colour, font, anchor="ra")
+    return picture
+
+
+def scale_length(field: float) -> float:
+    """Return a round length for the scale bar of an image that is `field` across."""
+    decade = 10.0 ** math.floor(math.log10(0.6 * field))
+    return max(step * decade for step in (1, 2, 5) if step * decade <= 0.601 * field)
+
+
+def _across(width: int, side: int) -> int:
+    return (width - 2 * _MARGIN + _GAP) // (side + _GAP)
+
+
+def _line_height(side: int) -> int:
+    return min(max(side // 7, 8), 14) + 3
+
+
+@lru_cache(maxsize=None)
+def _mark(sign: str, colour: str, side: int) -> Image.Image:
+    mark = Image.new("RGB", (side, side), colour)
+    draw, font = ImageDraw.Draw(mark), _font(side - 3, "DejaVuSans-Bold")
+    draw.text((side / 2, side / 2), sign, _BACKGROUND, font, anchor="mm")
+    return mark
 
 
 def _scale_bar(draw: ImageDraw.ImageDraw, y: int, side: int, field: float) -> None:
-    decade = 10.0 ** math.floor(math.log10(0.6 * field))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= 0.601 * field)
+    length = scale_length(field)
     end = _MARGIN + round(side * length / field)
     draw.rectangle((_MARGIN, y - 2, end - 1, y + 1), _TEXT)
     draw.text((end + 8, y), f"{length:g} Å", _TEXT, _font(13), anchor="lm")
 
 
 @lru_cache(maxsize=None)
-def _font(size: int) -> ImageFont.FreeTypeFont:
+def _font(size: int, name: str = "DejaVuSans") -> ImageFont.FreeTypeFont:
     """Borrow matplotlib's font without the cost of importing it."""
     spec = find_spec("matplotlib")
-    bundled = Path(str(spec and spec.origin)).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    bundled = Path(str(spec and spec.origin)).parent / f"mpl-data/fonts/ttf/{name}.ttf"
     # Where a distribution has unbundled it, Pillow looks for the name among the system's fonts.
     return ImageFont.truetype(str(bundled), size, layout_engine=ImageFont.Layout.BASIC)

@@ -1,5 +1,6 @@
 import base64
 import io
+import itertools
 import re
 import subprocess
 import sys
@@ -21,6 +22,8 @@ from polargmm_scipion.errors import InputError
 from polargmm_scipion.plots.components import polar_bands
 from polargmm_scipion.plots.gallery import gallery_mosaic
 from polargmm_scipion.plots.members import aligned_members
+from polargmm_scipion.plots.mosaic import Tile, grey, tile_picture
+from polargmm_scipion.plots.spectra import power_spectrum
 from polargmm_scipion.report import write_gallery, write_report
 
 from .results import correlation, ideal_result, make
@@ -73,7 +76,9 @@ def test_a_click_finds_the_class_drawn_there(order):
     averages = (np.arange(32)[:, None] < 2 * np.arange(1, 13)[:, None, None]) * np.ones(32)
     sizes, scores, resolution = (rng.permutation(12) + 1.0 for _ in range(3))
     resolution[resolution.argmax()] = np.inf
-    gallery = plots.Gallery(averages, sizes, 2.0, resolution, scores / 12)
+    verdicts, molecules = np.tile(["junk", "keep", "unsure"], 4), np.tile([0, 2, 1, 1], 3)
+    judged = {"verdicts": verdicts, "molecules": molecules}
+    gallery = plots.Gallery(averages, sizes, 2.0, resolution, scores / 12, **judged)
     figure, pixels, class_at = drawn(plots.plot_gallery, gallery, order)
 
     grid = np.indices(pixels.shape[:2])[::-1, 1::4, 1::4].reshape(2, -1).T
@@ -82,7 +87,8 @@ def test_a_click_finds_the_class_drawn_there(order):
     found = np.array([class_at(x, y) for x, y in points])
     seen = [index for index in dict.fromkeys(found) if index is not None]
     rank = {"number": np.arange(12), "size": -sizes, "score": -scores, "resolution": resolution}
-    assert seen == np.argsort(rank[order]).tolist()
+    rank.update(verdict=np.tile([2, 1, 0], 4), molecule=np.tile([3, 2, 1, 1], 3))
+    assert seen == np.argsort(rank[order], kind="stable").tolist()
     white = (pixels[grid[:, 1], grid[:, 0]] > 250).all(axis=1)
     assert (np.diff([white[found == index].sum() for index in range(12)]) > 0).all()
     assert class_at(None, None) is class_at(-5, 100) is class_at(100, 3) is None
@@ -137,24 +143,61 @@ def test_members_land_on_their_average(box, mirrored):
     assert min(correlation(member, expected) for member in members) > (0.8 if box > 64 else 0.99)
 
 
-def test_charts_show_the_result(result):
-    axes = drawn(plots.plot_sizes, result)[0].axes[0]
-    heights = [path.vertices[:, 1].max() for path in axes.collections[0].get_paths()]
-    assert heights == result.classes.sizes.tolist()
+def test_every_state_of_a_tile_shows_without_colour():
+    def dark_strokes(framed, verdict):
+        picture = tile_picture(Tile(1 - np.eye(64), [], framed, verdict=verdict), 64)
+        return (np.asarray(picture.convert("L"))[2:-2, 2:-2] < 100).tobytes()
 
-    axes = drawn(plots.plot_frc, result)[0].axes[0]
-    x, y = axes.lines[0].get_data()
-    assert x[-1] == pytest.approx(1 / (2 * result.pixel_size))
-    assert (y == result.classes.frc[result.classes.sizes.argmax(), 1:]).all()
+    states = list(itertools.product((True, False), ("keep", "unsure", "junk")))
+    assert len({dark_strokes(*state) for state in states}) == len(states)
+
+
+def test_contrast_stretches_the_greys_about_the_background():
+    image = np.tile([0, 100, 100, 130, 255], (5, 1))
+    assert np.asarray(grey(image, 5, 2))[0] == pytest.approx([0, 100, 100, 160, 255], abs=1)
+
+
+@pytest.mark.parametrize("reach", [1, 0.5])
+def test_a_layer_line_lies_at_the_repeat(reach):
+    y, x = np.indices((96, 96)) - 48
+    tube = np.exp(-((y / 10) ** 2)) + 0.3 * np.cos(2 * np.pi * x / 7.3) * (abs(y) < 12)
+    spectrum = power_spectrum(tube, reach)
+    frequencies = np.linspace(-reach / 2, reach / 2, len(spectrum))
+    meridian = spectrum[len(spectrum) // 2] - 100 * (frequencies < 0.06)
+    assert 1 / frequencies[meridian.argmax()] == pytest.approx(7.3, abs=0.1)
+    assert spectrum[:, meridian.argmax() - 12 * int(1 / reach)].max() < meridian.max() - 2
+
+
+def test_a_view_counts_its_classes_without_duplicates(result):
+    views = np.array([1, 2, 1, 0, 0, 3, 1, 0, 0, 0, 2, 0])
+    classes = replace(result.classes, views=views, duplicates=result.classes.sizes // 3)
+    axes = drawn(plots.plot_views, replace(result, classes=classes))[0].axes[0]
+    corners = np.concatenate([path.vertices for path in axes.collections[0].get_paths()])
+    tops = [corners[np.rint(corners[:, 0]) == view, 1].max() for view in (1, 2, 3)]
+    assert tops == [classes.distinct_sizes[views == view].sum() for view in (1, 2, 3)]
+
+
+def test_charts_show_the_result(result):
+    def paths(plot, collection):
+        axes = drawn(plot, result)[0].axes[0]
+        return axes, [path.vertices for path in axes.collections[collection].get_paths()]
+
+    sizes, kept = result.classes.sizes, result.classes.selected
+    for collection, shown in enumerate((kept, ~kept)):
+        heights = [bar[:, 1].max() for bar in paths(plots.plot_sizes, collection)[1]]
+        assert heights == sizes[shown].tolist()
+
+    axes, (curve,) = paths(plots.plot_frc, 2)
+    assert curve[-1, 0] == pytest.approx(1 / (2 * result.pixel_size))
+    assert (curve[:, 1] == result.classes.frc[sizes.argmax(), 1:]).all()
     assert axes.get_xticklabels()[-1].get_text() == f"{2 * result.pixel_size:.1f}"
 
-    outline = drawn(plots.plot_shifts, result)[0].axes[0].collections[0].get_paths()[0].vertices
-    assert 18 < outline[:, 0].max() <= 20
-    x, y = outline.T
+    x, y = paths(plots.plot_shifts, 0)[1][0].T
+    assert 18 < x.max() <= 20
     assert abs(np.diff(x) @ y[1:]) / (np.ptp(x) / 31) == pytest.approx(180)  # no rejected particle
 
-    axes = drawn(plots.plot_spectrum, result)[0].axes[0]
-    assert 10 ** axes.lines[0].get_ydata() == pytest.approx(result.diagnostics.eigenvalues)
+    axes, (curve,) = paths(plots.plot_spectrum, 1)
+    assert 10 ** curve[:, 1] == pytest.approx(result.diagnostics.eigenvalues)
     ticks = [float(label.get_text()) for label in axes.get_yticklabels()]
     assert ticks == pytest.approx(10 ** axes.get_yticks())
 
@@ -192,6 +235,7 @@ def test_the_least_results_still_draw(count, views, tmp_path):
         assert drawn(plot, result, inches=(4, 3))[1].std() > 0
     for classes in ([0], range(views)):
         assert drawn(plots.plot_members, result, simulation.particles, classes)[1].std() > 0
+        assert drawn(plots.plot_power_spectrum, result, classes)[1].std() > 0
     write_report(tmp_path / "report.html", result, simulation.particles, "bad \udcff name")
     page = Page(tmp_path / "report.html")
     assert b"no iterations" in page.images["Convergence"]

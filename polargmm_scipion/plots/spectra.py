@@ -1,0 +1,57 @@
+"""Power spectra of class averages, in which a filament's layer lines show."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Sequence
+
+import numpy as np
+
+from ..engine import Classification
+from .mosaic import Mosaic, Tile
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BEYOND = 1.5  # times the frequency of the best resolution; a layer line outlasts its ring's FRC
+_SAMPLES = 4  # for each Fourier pixel, so that a layer line is smooth
+_LARGEST = 384  # pixels
+_TAPER = 0.4  # of the box's radius
+_DECADES = 7  # of power shown at most; beneath them lie the window's ripples
+
+
+def plot_power_spectrum(figure: Figure, result: Classification, classes: Sequence[int]) -> None:
+    """Show each of these classes' averages beside its power spectrum."""
+    reach = spectrum_reach(result.classes.resolution, result.pixel_size)
+    edge = [("spectrum", f"edge at {2 * result.pixel_size / reach:.1f} Å")]
+    tiles = []
+    for label in classes:
+        average = result.classes.averages[label]
+        tiles.append(Tile(average, [(f"#{label + 1}", f"{result.classes.sizes[label]:,}")]))
+        tiles.append(Tile(power_spectrum(average, reach), edge))
+    heading = ["The average, and its power spectrum on a logarithmic scale."]
+    Mosaic(tiles, heading, columns=2).show(figure)
+
+
+def spectrum_reach(resolution: np.ndarray | None, pixel_size: float) -> float:
+    """Return the share of the Nyquist frequency in which classes of these resolutions show much."""
+    best = np.inf if resolution is None else np.min(resolution, initial=np.inf)
+    return min(_BEYOND * 2 * pixel_size / best, 1.0) if np.isfinite(best) else 1.0
+
+
+def power_spectrum(average: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """Return the logarithm of the power, from zero frequency in the middle to `reach` of Nyquist.
+
+    A window keeps the cut ends of a filament from streaking across its layer lines. The fainter
+    half of the spectrum is raised to one level, which shows as black.
+    """
+    box = len(average)
+    places = np.arange(box) - box // 2
+    radius = np.hypot(places, places[:, None]) / (box / 2)
+    window = np.sin(np.pi / 2 * np.clip((1 - radius) / _TAPER, 0, 1)) ** 2
+    windowed = ((average - np.average(average, weights=window)) * window).astype(np.float32)
+    half = int(np.ceil(min(_SAMPLES * box * reach, _LARGEST) / 2))
+    frequencies = np.linspace(-reach / 2, reach / 2, 2 * half + 1)  # cycles per pixel
+    waves = np.exp(-2j * np.pi * np.outer(frequencies, places)).astype(np.complex64)
+    power = np.abs(waves @ windowed @ waves.T).astype(float) ** 2
+    floor = max(np.median(power), power.max() * 10.0**-_DECADES, np.finfo(float).tiny)
+    return np.log10(np.maximum(power, floor)).astype(np.float32)
