@@ -42,7 +42,6 @@ def measure_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> Esti
         fit = MarginalFit(sample, settings, guess / 7, CLASSES, None)
         for _ in range(fit.iterations):
             fit.iterate(rng)
-        fit.close()
         spectra, sizes = fit.class_spectra()
         found = _widest(fit.basis.disc, spectra, sizes, fit.radius)
         # A particle far smaller than the guess was seen too coarsely: look again, closer.

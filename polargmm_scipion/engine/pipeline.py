@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -53,8 +52,7 @@ def classify(
             disc = prepare.disc.within(1 / finest + 1 / prepare.diameter)
             sample = Sample(prepare, rows, disc, pool, runtime)
         fit = density(sample, settings, max_shift, min(classes, sample.count), start)
-        with closing(fit):
-            _run_em(fit, monitor, runtime)
+        _run_em(fit, monitor, runtime)
         last_pass = _run_last_pass(prepare, fit, monitor)
         with monitor.stage("restore"):
             return summarise(prepare, fit, last_pass)

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..models.base import Matches
 from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
+from ..operators.kernels.images import add_turned
+from ..operators.packing import moved_images
 
 FRC_THRESHOLD = 1 / 3  # where the whole average has as much signal as noise
 SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it
-PIXELS_AT_ONCE = 2**15
+PIXELS_AT_ONCE = 2**17
 
 
 class Aligner:
@@ -23,22 +25,18 @@ class Aligner:
         self.radius = (disc.box - 1) // 2 - 0.01
         self.inside = np.abs(positions) <= self.radius
         points = positions[self.inside]
-        self._points = np.stack([points.real, points.imag, np.ones(len(points))]).astype("f4")
+        self._points = np.stack([points.real, points.imag]).astype(np.float32)
         self.pixels = len(points)
 
-    def __call__(self, spectra: np.ndarray, matches: Matches) -> np.ndarray:
-        """Return (n, pixels): shifted exactly, then turned by bilinear interpolation."""
-        out = np.empty((len(spectra), self.pixels), np.float32)
-        cos, sin = np.cos(matches.angles), np.sin(matches.angles)
-        hand, centre = np.where(matches.mirrored, -1, 1), np.full(len(cos), self.disc.box // 2)
-        maps = np.array([[hand * cos, sin, centre], [-hand * sin, cos, centre]], np.float32)
-        images = self.disc.images(spectra * self.disc.ramps(matches.shifts))
+    def __call__(self, spectra: np.ndarray, matches: Matches, slots: np.ndarray) -> np.ndarray:
+        """Return each slot's sum (slots, pixels): shifted exactly, turned by interpolation."""
+        sums = np.zeros((slots.max(initial=-1) + 1, self.pixels), np.float32)
         step = max(PIXELS_AT_ONCE // self.pixels, 1)
-        for start in range(0, len(out), step):
-            some = slice(start, start + step)
-            x, y = maps[..., some].transpose(0, 2, 1) @ self._points
-            out[some] = _interpolate(images[some], x, y)
-        return out
+        for some in (slice(start, start + step) for start in range(0, len(slots), step)):
+            images = moved_images(self.disc, spectra[some], matches.shifts[some])
+            poses = matches.angles[some].astype(np.float32), matches.mirrored[some]
+            add_turned(images, *poses, self._points, slots[some], sums)
+        return sums
 
     def spectra(self, aligned: np.ndarray) -> np.ndarray:
         """Return the spectra of sums of aligned images, without the interpolation's blur."""
@@ -51,22 +49,6 @@ class Aligner:
         rim = images[:, self.inside & (taper < 1)].mean(axis=1)
         blur = np.sinc(np.abs(disc.frequencies) * disc.pixel_size).astype(np.float32) ** 2
         return disc.transform((images - rim[:, None, None]) * taper) / blur
-
-
-def _interpolate(images: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    box, pixels = images.shape[1], images.ravel()
-    column, row = np.floor(x), np.floor(y)
-    x -= column
-    y -= row
-    row *= box
-    row += column
-    row += np.arange(0, len(pixels), box * box, np.float32)[:, None]
-    index = row.astype(np.intp)
-    a, b, c, d = (pixels[step:].take(index, mode="wrap") for step in (0, 1, box, box + 1))
-    a += (b - a) * x
-    c += (d - c) * x
-    a += (c - a) * y
-    return a
 
 
 class Averages(NamedTuple):

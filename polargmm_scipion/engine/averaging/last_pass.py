@@ -82,5 +82,5 @@ class LastPass:
         matches = self._fit.assign(rows, batch)
         slots, members = np.unique(2 * matches.labels + self._halves[rows], return_inverse=True)
         adding = (members == np.arange(len(slots))[:, None]).astype(np.float32)
-        sums = adding @ self._align(batch.spectra, matches)
+        sums = self._align(batch.spectra, matches, members)
         return _Block(rejection, matches, slots, sums, adding @ batch.weights)

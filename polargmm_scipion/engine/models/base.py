@@ -85,9 +85,6 @@ class Fit(ABC):
     def finish(self, rng: np.random.Generator) -> None:
         """Get ready to `assign`."""
 
-    def close(self) -> None:  # noqa: B027
-        """Stop any workers. The fit stays usable."""
-
     def state(self) -> State:
         """Return what `restore` needs, the same on every rank."""
         matches = dict(zip(Matches._fields, map(self.sample.gather, self.matches)))

@@ -30,15 +30,15 @@ class SteerableBasis:
             orders, return_index=True, return_counts=True
         )
         self.order_slices = [slice(start, start + size) for start, size in zip(starts, sizes)]
+        self.order_bounds = np.r_[np.sort(starts), len(orders)]
         self.order_index = np.searchsorted(self.distinct_orders, orders)
-        membership = self.order_index[:, None] == np.arange(len(starts))
-        self.order_sums = np.kron(membership, np.eye(2)).astype(np.float32)  # on real views
         self._even = 2 * int(np.sum(orders % 2 == 0))
 
         turns = unit_phasors(np.outer(self.distinct_orders, np.angle(disc.frequencies)))
         scale = np.where(orders > 0, 2**0.5, 1).astype(np.float32)[:, None]
         functions = turns[self.order_index] * (self.profiles * scale)
-        self._matrix = np.ascontiguousarray(functions.T).view(np.float32)
+        #: (frequencies, 2 * functions) takes a spectrum's real or imaginary part to coefficients.
+        self.matrix = np.ascontiguousarray(functions.T).view(np.float32)
 
     def __len__(self) -> int:
         return len(self.orders)
@@ -58,21 +58,17 @@ class SteerableBasis:
         spectra = spectra[:, : len(self.disc)]
         out = np.empty((len(spectra), len(self)), np.complex64)
         real, imag = (part.astype(np.float32, order="C") for part in (spectra.real, spectra.imag))
-        self.expand_parts(real, imag, out)
-        return out
-
-    def expand_parts(self, real: np.ndarray, imag: np.ndarray, out: np.ndarray) -> None:
-        """Like `expand`, from two contiguous float32 arrays and into `out`."""
         parts = out.view(np.float32)
-        np.matmul(real, self._matrix[:, : self._even], out=parts[:, : self._even])
-        np.matmul(imag, self._matrix[:, self._even :], out=parts[:, self._even :])
+        np.matmul(real, self.matrix[:, : self._even], out=parts[:, : self._even])
+        np.matmul(imag, self.matrix[:, self._even :], out=parts[:, self._even :])
+        return out
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the spectra of sums of the functions; the adjoint of `expand`."""
         parts = np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
         spectra = np.empty((len(parts), len(self.disc)), np.complex64)
-        spectra.real = parts[:, : self._even] @ self._matrix[:, : self._even].T
-        spectra.imag = parts[:, self._even :] @ self._matrix[:, self._even :].T
+        spectra.real = parts[:, : self._even] @ self.matrix[:, : self._even].T
+        spectra.imag = parts[:, self._even :] @ self.matrix[:, self._even :].T
         return spectra
 
     def rotate(self, coefficients: np.ndarray, angles: np.ndarray) -> np.ndarray:

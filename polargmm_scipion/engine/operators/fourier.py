@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft
 
@@ -42,6 +44,9 @@ class FourierDisc:
         index = index[np.argsort(index.real**2 + index.imag**2, kind="stable")]
         index = index[np.abs(index) < self.rings + 0.5]
         self._x, self._y = index.real.astype(int), index.imag.astype(int)
+        self.steps = np.column_stack([self._x, self._y])  # cycles across the box
+        self.places = self._y % box * (self.rings + 1) + self._x  # in a flat half plane
+        self.factors = self._centring(box) * np.float32(2**0.5 / box)  # from there to a spectrum
         self.frequencies = index / self.side  # kx + i ky, in 1/Å
         self.ring = np.rint(np.abs(index)).astype(int) - 1  # from 0
         self.ring_sizes = np.bincount(self.ring)
@@ -54,16 +59,18 @@ class FourierDisc:
 
     def within(self, frequency: float) -> FourierDisc:
         """Return the smallest disc that reaches `frequency` (1/Å), or this one's reach."""
-        rings = min(int(np.ceil(frequency * self.side)), self.rings)
-        return FourierDisc(self.box, self.pixel_size, rings)
+        return _disc(
+            self.box, self.pixel_size, min(int(np.ceil(frequency * self.side)), self.rings)
+        )
 
     def transform(self, images: np.ndarray) -> np.ndarray:
         """Return the spectra of (n, box, box) images."""
+        return self.half_planes(images).take(self.places, axis=1) * self.factors
+
+    def half_planes(self, images: np.ndarray) -> np.ndarray:
+        """Return the plain transforms of images out to x = rings, each flattened."""
         rows = fft.rfft(images.astype(np.float32, copy=False))[..., : self.rings + 1]
-        half = fft.fft(rows, axis=1).reshape(len(images), self.box * (self.rings + 1))
-        spectra = half.take(self._y % self.box * (self.rings + 1) + self._x, axis=1)
-        spectra *= self._centring(self.box) * np.float32(2**0.5 / self.box)
-        return spectra
+        return fft.fft(rows, axis=1).reshape(len(images), self.box * (self.rings + 1))
 
     def images(self, spectra: np.ndarray, box: int | None = None) -> np.ndarray:
         """Return the images of spectra, resampled to `box` pixels (above 2 * rings) if given."""
@@ -71,8 +78,12 @@ class FourierDisc:
         values = spectra * (self._centring(box).conj() * np.float32(box**2 / self.box / 2**0.5))
         half = np.zeros((len(spectra), box, self.rings + 1), np.complex64)
         half[:, self._y, self._x] = values
-        on_axis = self._x == 0
-        half[:, -self._y[on_axis], 0] = values[:, on_axis].conj()
+        return self.from_half_planes(half)
+
+    def from_half_planes(self, half: np.ndarray) -> np.ndarray:
+        """Return the images of (n, box, rings + 1) transforms that lack y < 0 on the y axis."""
+        box, rings = half.shape[1], self.rings
+        half[:, : -rings - 1 : -1, 0] = half[:, 1 : rings + 1, 0].conj()
         return fft.irfft(fft.ifft(half, axis=1, overwrite_x=True), box)
 
     def ramps(self, shifts: np.ndarray) -> np.ndarray:
@@ -97,6 +108,9 @@ class FourierDisc:
 
     def _centring(self, box: int) -> np.ndarray:
         return unit_phasors(2 * np.pi / box * ((self._x + self._y) * (box // 2) % box))
+
+
+_disc = lru_cache(maxsize=32)(FourierDisc)
 
 
 def power(values: np.ndarray) -> np.ndarray:

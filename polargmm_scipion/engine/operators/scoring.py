@@ -56,18 +56,3 @@ def peaks(table: np.ndarray, series: np.ndarray) -> np.ndarray:
         scores[:, : len(some)].max(axis=0, out=tops[start : start + STRIPS])
     highest[even:] = (table @ series[:, even:]).max(axis=0)
     return highest
-
-
-def paired_series(basis: SteerableBasis, images: np.ndarray, templates: np.ndarray) -> np.ndarray:
-    """Return u and v of each image with its own template, as (n, 2 * orders)."""
-    return (images.conj() * templates).view(np.float32) @ basis.order_sums
-
-
-def peak_angles(
-    basis: SteerableBasis, series: np.ndarray, angles: np.ndarray, highest: np.ndarray
-) -> np.ndarray:
-    """Move from `angles[highest]` to each row's maximum between grid points, by a Newton step."""
-    orders, start = basis.distinct_orders.astype(np.float32), angles[highest]
-    terms = series.view(np.complex64) * unit_phasors(np.outer(-start, orders))
-    step = (terms.imag.copy() @ orders) / np.maximum(terms.real.copy() @ orders**2, 1e-9)
-    return start + step.clip(-np.pi / len(angles), np.pi / len(angles))

@@ -1,36 +1,53 @@
-"""The cores and MPI ranks that work on one job."""
+"""The threads and MPI ranks that work on one job."""
 
 from __future__ import annotations
 
 import os
-import sys
-from contextlib import closing, contextmanager
-from typing import Any, Callable, Iterator, Sequence
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Callable, Iterator, Sequence, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..runtime import Runtime
-from .workers import Item, Result, Workers
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Pool:
-    """Cores share out blocks of particles; ranks hold particles and add up their statistics.
+    """Threads share out blocks of particles; ranks hold particles and add up their statistics.
 
-    Blocks never depend on the number of cores and their results come back in order, so neither
-    does any sum.
+    Results come back in order, so no sum depends on the number of threads.
     """
 
-    def __init__(self, cores: int = 1, comm: Any = None) -> None:
-        self.cores, self._comm = cores, comm
+    def __init__(self, threads: int = 1, comm: Any = None) -> None:
+        self.threads, self._comm = threads, comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
+        self._executor = ThreadPoolExecutor(threads, "polargmm")
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Like the built-in `map`. Of what `work` does, only its result comes back."""
-        workers: Workers[None, Item, Result] = Workers(self.cores, lambda _: work)
-        with closing(workers):
-            yield from workers.map(None, items)
+        """Like the built-in `map`. Work runs only a little ahead, so that results cannot pile up."""
+        if min(self.threads, len(items)) <= 1:
+            yield from map(work, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                pending.append(self._executor.submit(work, item))
+                if len(pending) > 2 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def close(self) -> None:
+        self._executor.shutdown()
 
     def share(self, items: np.ndarray) -> np.ndarray:
         """Return this rank's part of `items`."""
@@ -59,13 +76,17 @@ class Pool:
 
 @contextmanager
 def open_pool(runtime: Runtime) -> Iterator[Pool]:
-    """Choose the number of cores, and keep the BLAS library from starting threads of its own."""
-    cores = runtime.threads or len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
+    """Choose the number of threads, and keep the BLAS library from starting any of its own."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Freeing one large block teaches glibc to recycle smaller ones. Otherwise it hands each
     # temporary array back to the system, and a tenth of the run goes into page faults.
     np.empty(30 * 2**20, np.uint8)
-    with threadpool_limits(1):
-        yield Pool(cores, runtime.comm)
+    pool = Pool(runtime.threads or cores or 1, runtime.comm)
+    try:
+        with threadpool_limits(1):
+            yield pool
+    finally:
+        pool.close()
 
 
 def blocks(items: np.ndarray, size: int) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import FourierDisc
+from ..operators.packing import moved
 from ..parallel.pool import Pool, blocks
 from ..runtime import Runtime
 from .whitening import Preparation
@@ -94,7 +95,7 @@ class Sample:
 
     def moved(self, block: np.ndarray, shifts: np.ndarray, disc: FourierDisc) -> np.ndarray:
         """Return the spectra of some particles on a smaller disc, each moved by its shift."""
-        return self.spectra[block, : len(disc)] * disc.ramps(shifts)
+        return moved(disc, self.spectra, block, shifts)
 
 
 def _cache(shape: tuple[int, int], runtime: Runtime) -> np.ndarray:

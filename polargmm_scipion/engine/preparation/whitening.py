@@ -15,13 +15,15 @@ import numpy as np
 from ...errors import InputError
 from ..inputs import Particles
 from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
+from ..operators.kernels.images import whiten
+from ..operators.packing import moved
 from ..parallel.pool import Pool, blocks
 from ..results import Rejection
 from .normalise import Normaliser
 
 SURVEY = 600  # particles that the noise is measured on, shared between the optics groups
 SURVEY_PER_GROUP = 24  # at least
-BLOCK_PIXELS = 2**18
+BLOCK_PIXELS = 2**19
 OUTLIER_POWER = 1.5  # times the typical; a stronger image counts as that much noisier
 
 
@@ -52,17 +54,22 @@ class Preparation:
     def __call__(self, rows: np.ndarray, disc: FourierDisc) -> Batch:
         """Prepare the particles in `rows`, in rising order, so that they are white."""
         images, rejection = self._read(rows)
-        spectra = max(disc, self._coarse, key=len).transform(images)
-        precision = 1 / self.noise[self._groups[rows]]
-        coarse = power(spectra[:, : len(self._coarse)]) * self._coarse.spread(precision)
-        trust = (rejection == 0) / np.maximum(coarse.mean(axis=1) / self._outlier_strength, 1)
-        spectra, precision = spectra[:, : len(disc)], precision[:, : disc.rings] * trust[:, None]
-
-        matched, squared = self._transfer(rows, disc, rejection == 0)
-        spectra *= matched * disc.spread(self.polarity * precision)
-        if self.origins[rows].any():
-            spectra *= disc.ramps(self.origins[rows])
-        return Batch(spectra, disc.ring_means(squared) * precision, rejection)
+        whole, usable = max(disc, self._coarse, key=len), rejection == 0
+        spectra, weights, powers = whiten(
+            whole.half_planes(images),
+            whole.places,
+            whole.factors * np.float32(self.polarity),
+            np.cumsum(whole.ring_sizes),
+            *self._transfer(rows, whole, usable),
+            (1 / self.noise[:, : whole.rings])[self._groups[rows]],
+        )
+        strength = powers[:, : self._coarse.rings] @ self._coarse.ring_sizes / len(self._coarse)
+        trust = (usable / np.maximum(strength / self._outlier_strength, 1)).astype(np.float32)
+        for row in np.flatnonzero(trust < 1):
+            spectra[row] *= trust[row]
+        if whole is not disc or self.origins[rows].any():
+            spectra = moved(disc, spectra, np.arange(len(rows)), self.origins[rows])
+        return Batch(spectra, weights[:, : disc.rings] * trust[:, None], rejection)
 
     def _read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Premultiplied images were flattened before, and their faint lowest frequencies would
@@ -76,17 +83,14 @@ class Preparation:
     def _transfer(
         self, rows: np.ndarray, disc: FourierDisc, usable: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the filter that leaves CTF² A in a stored image, and CTF²."""
-        matched = np.ones((len(rows), len(disc)), np.float32)
+        """Return the CTFs, and for each image 1 if it is phase-flipped, 2 if premultiplied."""
         if self.particles.ctf is None:
-            return matched, matched
-        ctf = self.particles.ctf.take(rows[usable])
-        matched[usable] = ctf.evaluate(disc.frequencies.real, disc.frequencies.imag)
-        squared = np.square(matched)
-        flipped = np.flatnonzero(usable)[np.asarray(ctf.phase_flipped, bool)]
-        matched[flipped] = np.abs(matched[flipped])
-        matched[self._premultiplied(rows)] = 1
-        return matched, squared
+            return np.ones((len(rows), len(disc)), np.float32), np.zeros(len(rows), int)
+        ctf = self.particles.ctf.take(rows)
+        with np.errstate(all="ignore"):  # of the unusable ones
+            values = ctf.evaluate(disc.frequencies.real, disc.frequencies.imag)
+        values[~usable] = 1
+        return values, np.where(ctf.premultiplied, 2, np.asarray(ctf.phase_flipped, bool))
 
     def _premultiplied(self, rows: np.ndarray) -> np.ndarray:
         ctf = self.particles.ctf
@@ -145,8 +149,9 @@ class Preparation:
         spectra = disc.transform(images)
         background = power(disc.transform(images * outside)) / np.mean(outside**2)
 
-        matched, squared = self._transfer(rows, disc, rejection == 0)
-        gain = np.where(self._premultiplied(rows)[:, None], squared, 1)
+        ctfs, applied = self._transfer(rows, disc, rejection == 0)
+        matched = np.choose(applied[:, None], [ctfs, np.abs(ctfs), np.ones_like(ctfs)])
+        gain = np.where(applied[:, None] == 2, np.square(ctfs), 1)
         blob = disc.transform(soft_disc(distance, 0.5 * radius, 0.7 * radius)[None])[0]
         centred = spectra * matched * disc.ramps(self.origins[rows])
         rings = [disc.ring_means(values) for values in (background / 2, power(spectra) / 2, gain)]

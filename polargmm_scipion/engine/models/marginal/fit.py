@@ -2,31 +2,43 @@
 
 from __future__ import annotations
 
+from typing import Callable
+
 import numpy as np
 
 from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
 from ...operators.fourier import power
+from ...operators.kernels.likelihood import Priors
+from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
 from .folds import FoldSums, WienerFilter
-from .learning import first_priors, with_contrast, with_shifts
 from .moves import split_and_merge
-from .priors import Priors
+from .priors import first_priors, with_contrast, with_shifts
 from .recentre import recentre
 from .schedule import ALIGN_ONLY, BANDS, ITERATIONS, Step, schedule
-from .search import Details
+from .search import NEAR, STAY, WIDE, Details, Plan, Search, starting_pairs
 from .splits import propose_splits
-from .sweep import WIDE, Brief, Mixture, Round, Sweeper
+from .tune import T
 
-MASK = 1.1  # diameter of the basis / the particle's
+MASK = T("MASK", 1.1)  # diameter of the basis / the particle's
 #: Signal near the band limit, in noise variances for each function of the basis, that is worth the
 #: cost of a finer band.
 EDGE_SIGNAL = 0.007
 AMPLE_EVIDENCE = 500  # with more, a finer band changes neither classes nor poses
 ALL_FOLDS = np.ones(FOLDS, bool)
+SURE = T("SURE", 25.0)  # evidence above which a particle's shift is no longer searched on a grid
+POOR, TURNS = (
+    T("POOR", 0.3),
+    T("TURNS", 6),
+)  # this share, lowest in evidence, takes turns at a wide search
+BLOCK = 320  # particles, at most
+
+#: Gives the averages and the proportions that follow from the marked folds.
+Mixture = Callable[[np.ndarray], "tuple[np.ndarray, np.ndarray]"]
 
 
 class MarginalFit(Fit):
@@ -47,8 +59,7 @@ class MarginalFit(Fit):
         self._steps = ALIGN_ONLY if settings.align_only else steps
         self.iterations = len(self._steps)
         self._start, self._start_gain = start, 1.0
-        self._priors = first_priors(max_shift)
-        self._sweeper: Sweeper | None = None
+        self._priors = first_priors(max_shift, 1.0)
 
         finest = settings.band_limit or 1 / sample.disc.ring_frequencies[-1]
         ladder = [max(sample.diameter / cycles, finest) for cycles in BANDS]
@@ -67,24 +78,55 @@ class MarginalFit(Fit):
             self._climb()
         given = not self.history or self.settings.align_only
         mixture = self._given_mixture(rng) if given else self._learnt_mixture()
-        round_ = self._round(step, mixture)
+        averages, proportions = mixture(ALL_FOLDS)
         if given:
-            self._stats = FoldSums.empty(
-                len(round_.averages), len(self.basis), self.basis.disc.rings
-            )
+            self._stats = FoldSums.empty(len(averages), len(self.basis), self.basis.disc.rings)
 
-        before = matches.labels.copy()
-        details = self._sweep()(round_, mixture, self._stats, matches, rng)
+        plan, before = self._plan(averages, proportions), matches.labels.copy()
+        efforts = self._efforts(step)
+        centres = matches.shifts.copy()
+        if self.history:
+            centres[efforts == WIDE] = self._priors.shift_mean
+        starts = starting_pairs(np.arange(len(sample)), centres, 0)
+        width = len(self.basis) if step.classes else 0
+        details = Details(starts.copy(), np.zeros((len(sample), width), np.complex64))
+        for fold in range(FOLDS):
+            search = Search(plan, *mixture(np.arange(FOLDS) != fold), self._priors, step.polish)
+            rows = np.flatnonzero(sample.folds == fold)
+            starts["frame"][rows] = rng.uniform(0, 2 * np.pi)
+
+            def expect(part, search=search):
+                found = search(sample.spectra, sample.weights, starts[part], efforts[part], True)
+                details.best[part] = found.pairs[found.winners]
+                details.aligned[part] = found.aligned[found.winners, :width]
+                return found
+
+            size = int(np.clip(-(-len(rows) // self.pool.threads), 16, BLOCK))
+            self._stats.renew(fold, self.pool.map(expect, blocks(rows, size)), sample)
+        put(matches, sample.usable, search.matches(details.best[sample.usable]))
         self.record(np.flatnonzero(sample.usable), before)
 
-        self._priors = with_shifts(self._priors, sample, matches, details)
+        self._priors = with_shifts(self._priors, sample, matches, details.best)
         if given:
-            self._start_gain *= self._stats.gain_of(round_.averages, self.basis)
+            self._start_gain *= self._stats.gain_of(averages, self.basis)
         if step.recentre and self.max_shift:
             spectra = self.class_spectra()[0]
             self._stats = recentre(sample, self.basis, spectra, self.radius, self._stats, matches)
         if step.classes:
             self._move(step, details, rng)
+
+    def _efforts(self, step: Step) -> np.ndarray:
+        """Decide how far each particle's shift is searched: the more doubt, the further.
+
+        Classes are centred alike, so one shift serves for all of them once it is right.
+        """
+        sample, matches = self.sample, self.matches
+        if step.wide or not self.max_shift:
+            return np.full(len(sample), WIDE)
+        poor = matches.evidence <= np.quantile(sample.gather(matches.evidence), POOR)
+        due = (sample.places // FOLDS + len(self.history)) % TURNS == 0
+        sure = (matches.evidence > SURE) & (matches.labels >= 0)
+        return np.select([poor & due, sure], [WIDE, STAY], NEAR)
 
     def class_spectra(self) -> tuple[np.ndarray, np.ndarray]:
         return self.basis.synthesise(self._learnt_mixture()(ALL_FOLDS)[0]), self._stats.sizes
@@ -95,9 +137,9 @@ class MarginalFit(Fit):
         self._fitted_rows = sample.all_rows[order]
         self._fitted = Matches(*(sample.gather(column)[order] for column in self.matches))
         mixture = self._given_mixture(rng) if self.settings.align_only else self._learnt_mixture()
-        round_ = self._round(self._steps[-1], mixture)
-        brief = Brief(round_, *mixture(ALL_FOLDS), int(rng.integers(2**62)))
-        self._search = self._sweep().search(brief)
+        final = mixture(ALL_FOLDS)
+        self._search = Search(self._plan(*final), *final, self._priors, polish=True)
+        self._frame = rng.uniform(0, 2 * np.pi)
 
     def assign(self, rows: np.ndarray, batch: Batch) -> Matches:
         """Particles of the sample keep the match that they got without their own fold."""
@@ -105,15 +147,12 @@ class MarginalFit(Fit):
         matches = take(self._fitted, places)
         new = np.flatnonzero(self._fitted_rows[places] != rows)
         if len(new):
-            spectra, weights = batch.spectra[new, : len(self.sample.disc)], batch.weights[new]
-            centres = self._priors.shift_mean + self.starting_shifts(spectra, weights)
-            put(matches, new, self._search(spectra, weights, centres, np.full(len(new), WIDE))[0])
+            spectra, weights, search = batch.spectra, batch.weights, self._search
+            centres = self._priors.shift_mean + self.starting_shifts(spectra, weights)[new]
+            starts = starting_pairs(new, centres, self._frame)
+            pairs, _, winners = search(spectra, weights, starts, np.full(len(new), WIDE), False)
+            put(matches, new, search.matches(pairs[winners]))
         return matches
-
-    def close(self) -> None:
-        if self._sweeper is not None:
-            self._sweeper.close()
-        self._sweeper = None
 
     def state(self) -> State:
         numbers = {**self._priors._asdict(), "start_gain": self._start_gain}
@@ -126,27 +165,23 @@ class MarginalFit(Fit):
     def restore(self, state: State) -> None:
         super().restore(state)
         self._stats = FoldSums(*(state[name].copy() for name in FoldSums._fields))
-        self._priors = Priors(*(state[name].item() for name in Priors._fields))
+        self._priors = self._priors._replace(**{n: state[n].item() for n in Priors._fields[:4]})
         self._start_gain = state["start_gain"].item()
 
     def _move(self, step: Step, details: Details, rng: np.random.Generator) -> None:
         sample, matches = self.sample, self.matches
-        self._priors = with_contrast(self._priors, sample, details, matches.evidence > 1)
+        self._priors = with_contrast(self._priors, sample, details.best)
         averages = self._learnt_mixture()(ALL_FOLDS)[0]
         splits = propose_splits(sample, self.basis, self._signal(), averages, matches, details, rng)
         self._stats = split_and_merge(sample, self._stats, matches, details, splits, step)
 
-    def _sweep(self) -> Sweeper:
-        if self._sweeper is None:
-            self._sweeper = Sweeper(self.sample, self.basis, self.band_limit, self.settings)
-        return self._sweeper
-
-    def _round(self, step: Step, mixture: Mixture) -> Round:
-        averages = mixture(ALL_FOLDS)[0]
-        return Round(len(self.history), step, averages, self._priors)
+    def _plan(self, averages: np.ndarray, proportions: np.ndarray) -> Plan:
+        sample = self.sample
+        return Plan(
+            self.basis, averages, proportions, sample.mean_weights, sample.diameter, self.settings
+        )
 
     def _set_band(self, band_limit: float) -> None:
-        self.close()
         sample, self.band_limit = self.sample, band_limit
         modes = fourier_bessel(sample.disc, self.radius, 1 / band_limit)
         modes = modes.whitened(sample.mean_weights)

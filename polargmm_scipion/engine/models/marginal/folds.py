@@ -12,9 +12,11 @@ import numpy as np
 
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
+from ...operators.kernels.steerable import mix_radially
+from ...operators.kernels.weigh import accumulate
+from ...operators.packing import floats
 from ...operators.translation import translate
-from ...parallel.pool import Pool
-from ...preparation.sample import FOLDS
+from ...preparation.sample import FOLDS, Sample
 from .search import Expectation
 
 OPENING = 0.3  # standard errors of variance granted to every feature, so that a new one can grow
@@ -52,13 +54,14 @@ class FoldSums(NamedTuple):
         counts = self.counts[folds].sum(axis=0) + 1
         return counts / counts.sum()
 
-    def renew(self, fold: int, found: Iterable[Expectation], pool: Pool) -> None:
+    def renew(self, fold: int, found: Iterable[Expectation], sample: Sample) -> None:
         """Replace one fold's statistics by those of its blocks, on all ranks."""
-        totals = [np.zeros_like(array[fold]) for array in self]
-        for block in found:
-            for total, part in zip(totals, (block.sums, block.weights, block.counts)):
-                total += part
-        self.sums[fold], self.weights[fold], self.counts[fold] = map(pool.sum, totals)
+        sums, weights, counts = (np.zeros(array.shape[1:], array.dtype) for array in self)
+        for pairs, aligned, _ in found:
+            accumulate(pairs, floats(aligned), sample.weights, floats(sums), weights, counts)
+        self.sums[fold], self.weights[fold], self.counts[fold] = map(
+            sample.pool.sum, (sums, weights, counts)
+        )
 
     def moved(
         self,
@@ -107,6 +110,7 @@ class WienerFilter:
         precision = np.sqrt(even_precision * odd_precision)[:, None]
         shares = precision / precision.sum()
         pooled, self._vectors = basis.eigenvectors(basis.covariance(even * shares, odd))
+        self._back = self._vectors.T.copy()
         error = np.sqrt(len(shares) / basis.dimensions) / precision.sum()
         pooled = np.maximum(pooled, 0) + OPENING * error
 
@@ -115,7 +119,7 @@ class WienerFilter:
         apart = (frequencies[:, None] - frequencies) / (BAND_WIDTH * frequencies.max())
         nearby = np.exp(-0.5 * apart**2)
         # A weighted least-squares fit of scale * pooled to the agreement, drawn toward scale 1.
-        agreement = (_mix(even, self._vectors) * _mix(odd, self._vectors).conj()).real
+        agreement = (self._mix(even, self._vectors) * self._mix(odd, self._vectors).conj()).real
         weights = pooled / (pooled + 1 / precision) ** 2
         scale = (weights * agreement) @ nearby + POOLING
         scale /= (weights * pooled * basis.dimensions) @ nearby + POOLING
@@ -125,13 +129,8 @@ class WienerFilter:
         """Return the posterior mean of each class, given the marked folds."""
         means, precision = stats.means(self._basis, folds)
         ratios = self._variances * precision[:, None]
-        return _mix(_mix(means, self._vectors) * (ratios / (ratios + 1)), self._vectors.T)
+        return self._mix(self._mix(means, self._vectors) * (ratios / (ratios + 1)), self._back)
 
-
-def _mix(coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Multiply by a real matrix, at half the cost of a complex product."""
-    out = np.empty(coefficients.shape, np.complex64)
-    out.real, out.imag = np.split(
-        np.concatenate([coefficients.real, coefficients.imag]) @ matrix, 2
-    )
-    return out
+    def _mix(self, coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        mixed = mix_radially(floats(coefficients), self._basis.order_bounds, matrix)
+        return mixed.view(np.complex64)

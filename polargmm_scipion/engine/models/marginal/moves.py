@@ -80,8 +80,8 @@ def _merge_costs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return what dissolving each class into the others would cost, and its main heir."""
     usable = sample.usable
-    labels, rivals = matches.labels[usable], details.rivals[usable]
-    costs = np.bincount(labels, details.margins[usable].clip(min=0), classes).astype(float)
+    labels, rivals = matches.labels[usable], details.best["rival"][usable] % classes
+    costs = np.bincount(labels, details.best["margin"][usable].clip(min=0), classes).astype(float)
     flows = np.bincount(labels * classes + rivals, minlength=classes**2)
     return sample.pool.sum(costs), sample.pool.sum(flows).reshape(classes, -1).argmax(axis=1)
 
@@ -99,7 +99,7 @@ def _split(
     for child, parent in enumerate(parents):
         rows = np.flatnonzero(leaving & (matches.labels == parent))
         shares = (sample.folds[rows] == np.arange(FOLDS)[:, None]) * matches.confidence[rows]
-        gains, weights = details.gains[rows], sample.weights[rows, : stats.weights.shape[2]]
+        gains, weights = details.best["gain"][rows], sample.weights[rows, : stats.weights.shape[2]]
         children.sums[:, child] = shares * gains @ details.aligned[rows]
         children.weights[:, child] = shares * gains**2 @ weights
         children.counts[:, child] = shares.sum(axis=1)

@@ -1,46 +1,52 @@
-"""What is believed of a particle before its image is seen."""
+"""The M-step for the priors on shift and contrast."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-WALL = 600.0  # log-probability lost by a shift of twice the limit
+from ...operators.fourier import power
+from ...operators.kernels.likelihood import Priors
+from ...preparation.sample import Sample
+from ..base import Matches
+from .tune import T
+
+CONTRAST_RANGE = T("CLO", 0.05), T("CHI", 0.4)  # of the gain's standard deviation
+#: Errors of pose and class spread the gains as much again as noise does. Taking that spread for
+#: contrast would let weak junk into the good classes.
+NOISE_MARGIN = T("NM", 2.5)
+MEDIAN_SQUARE = 0.455  # of a standard normal
 
 
-class Priors(NamedTuple):
-    """The priors on shift (x + iy, Å) and contrast. EM learns all but `shift_limit`."""
+def first_priors(max_shift: float, reach_along: float) -> Priors:
+    """Return shifts as spread out as an even disc of them, and nearly equal contrast."""
+    variance = (max_shift / 2) ** 2 or 1.0
+    return Priors(float(max_shift), 0j, float(variance), CONTRAST_RANGE[0] ** 2, reach_along)
 
-    shift_limit: float
-    shift_mean: complex  # the offset that all picks share
-    shift_variance: float  # along each axis
-    contrast_variance: float  # of a particle's gain, around 1
 
-    def log_shift_density(self, shifts: np.ndarray) -> np.ndarray:
-        """Return it up to a constant. The wall at the limit is finite, so a search can return."""
-        distance = np.abs(shifts - self.shift_mean).astype(np.float32)
-        beyond = np.maximum(distance / (self.shift_limit or 1) - 1, 0)
-        return -(distance**2) / (2 * self.shift_variance) - WALL * beyond**2
+def with_shifts(priors: Priors, sample: Sample, matches: Matches, best: np.ndarray) -> Priors:
+    """Return the priors with the mean and the variance of the shifts found."""
+    if not priors.shift_limit:
+        return priors
+    shifts, limit = matches.shifts[sample.usable], priors.shift_limit
+    mean = complex(sample.pool.sum(shifts.sum(dtype=complex))) / sample.count
+    squares = power(shifts - mean) / 2 + best["variance"][sample.usable]
+    variance = float(sample.pool.sum(squares.sum(dtype=float))) / sample.count
+    variance = min(max(variance, (limit / 20) ** 2), limit**2)
+    return priors._replace(shift_mean=mean, shift_variance=variance)
 
-    def shift_divergence(self, shifts: np.ndarray, variances: np.ndarray) -> np.ndarray | float:
-        """Return the Kullback-Leibler divergence of normal posteriors from the shift prior."""
-        if not self.shift_limit:
-            return 0.0
-        narrowing = variances / self.shift_variance
-        return narrowing - np.log(narrowing) - 1 - self.log_shift_density(shifts)
 
-    def log_ratio(self, product: np.ndarray, energy: np.ndarray) -> np.ndarray:
-        """Return log E[exp(gain product - gain² energy / 2)] over the gain."""
-        spread = 1 + self.contrast_variance * energy
-        out = self.contrast_variance / 2 * product
-        out += 1
-        out *= product
-        out -= (energy + spread * np.log(spread)) / 2
-        out /= spread
-        return out
+def with_contrast(priors: Priors, sample: Sample, best: np.ndarray) -> Priors:
+    """Return the priors with the spread of gains among the particles that fit better than noise.
 
-    def gain(self, product: np.ndarray, energy: np.ndarray) -> np.ndarray:
-        """Return the posterior mean gain."""
-        variance = self.contrast_variance
-        return ((1 + variance * product) / (1 + variance * energy)).clip(0.2, 3)
+    A particle's own estimate of its gain has variance prior + 1 / energy. The median makes the
+    fit deaf to the junk that every class has a little of.
+    """
+    kept = sample.gather((best["evidence"] > 1) & (best["energy"] > 1))
+    if not kept.any():
+        return priors
+    gains, noise = sample.gather(best["gain"])[kept], 1 / sample.gather(best["energy"])[kept]
+    own = (gains - 1) * (1 + noise / priors.contrast_variance)
+    spread = np.median((own - np.median(own)) ** 2) / MEDIAN_SQUARE
+    variance = spread - NOISE_MARGIN * np.median(noise)
+    low, high = CONTRAST_RANGE
+    return priors._replace(contrast_variance=float(np.clip(variance, low**2, high**2)))

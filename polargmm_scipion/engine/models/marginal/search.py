@@ -1,29 +1,43 @@
-"""The E-step.
+"""The E-step: from many cheap trials of each particle to a few exact ones.
 
-The candidates that the screen leaves are weighed on all components, each at its own shift off the
-grid. Angles and contrast are summed over, and the shift's posterior is taken to be normal.
+1. A particle whose shift is unknown is located: the outlines of a few classes are tried on a coarse
+   grid of all shifts.
+2. All classes are screened around what that finds, or around the particle's last shift, on the
+   strongest components.
+3. The few classes that might be right each take a step off the grid, and are weighed on all
+   components.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ...inputs import Settings
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
-from ...operators.grids import angle_grid
-from ...operators.scoring import angle_table, paired_series, peak_angles
-from ...operators.translation import expand_blurred
-from ...parallel.pool import blocks
-from ..base import Matches, take
-from .priors import Priors
-from .screen import CANDIDATES, Candidates, Screen
-from .templates import Profiles, Templates
+from ...operators.grids import ring_grid
+from ...operators.kernels.likelihood import PAIR, Priors
+from ...operators.kernels.screen import screen
+from ...operators.kernels.weigh import share_out, weigh
+from ...operators.packing import floats, pack_angles, pack_basis
+from ..base import Matches
+from .templates import Level
+from .tune import T
 
-SCREEN_COMPONENTS = 90
-SCREEN_BAND = 10.0  # cycles across the diameter
+STAY, NEAR, WIDE = range(3)  # efforts: the last shift alone, three more around it, or all shifts
+
+CANDIDATES = T("CAND", 6)  # classes that are weighed for a particle, at most
+SCREEN_COMPONENTS, SCREEN_BAND = (
+    T("SC", 90),
+    T("SB", 10.0),
+)  # the band is in cycles across the diameter
+OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = T("OC", 40), T("OB", 5.5), T("OK", 32)
+LOCATIONS = T("LOC", 3)  # shifts that are screened after a particle was located, at most
 SCREEN_ANGLES, EXACT_ANGLES = 2, 4  # for each angular frequency
+GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that is tried on it
+MAX_RINGS = 12
 
 
 class Plan:
@@ -33,67 +47,76 @@ class Plan:
         self,
         basis: SteerableBasis,
         averages: np.ndarray,
+        proportions: np.ndarray,
         mean_weights: np.ndarray,
         diameter: float,
-        *,
-        angles: int | None,
-        mirror: bool,
-        polish: bool,
+        settings: Settings,
+        psi_deviation: float | None = None,
     ) -> None:
-        """`polish` takes a second Gauss-Newton step on each shift, with all components."""
-        self.basis, self.mirror, self.polish = basis, mirror, polish
-        self.screened = np.sort(np.argsort(-power(averages).sum(axis=0))[:SCREEN_COMPONENTS])
-        screen = basis.take(self.screened, basis.disc.within(SCREEN_BAND / diameter))
-        self.screen_angles = angles or max(SCREEN_ANGLES * screen.orders.max(), 16)
-        posed = self.posed(averages)
-        self.exact = Profiles(basis, posed, mean_weights)
-        self.rough = Profiles(screen, posed.take(self.screened, axis=1), mean_weights)
+        """`psi_deviation` keeps the angles near each particle's frame, either way round."""
+        self.basis, self.mirror, self._rings = basis, settings.mirror, settings.shift_rings
+        posed, strongest = self.posed(averages), np.argsort(-power(averages).sum(axis=0))
+
+        def level(functions: np.ndarray, band: float, density: int, which: np.ndarray) -> Level:
+            part = basis
+            if len(functions) < len(basis) or band < np.inf:
+                part = basis.take(functions, basis.disc.within(band / diameter))
+            packed, count = pack_basis(part), density * max(part.orders.max(), 8)
+            count = settings.angles if settings.angles and band < np.inf else count
+            angles = pack_angles(packed, count, psi_deviation)
+            return Level(part, functions, packed, angles, posed[which], mean_weights)
+
+        every = np.arange(len(posed))
+        self.exact = level(np.arange(len(basis)), np.inf, EXACT_ANGLES, every)
+        self.rough = level(
+            np.sort(strongest[:SCREEN_COMPONENTS]), SCREEN_BAND, SCREEN_ANGLES, every
+        )
+        finest = 1 / basis.disc.ring_frequencies[-1]
+        self._spacing = max(finest, diameter / SCREEN_BAND) / GRID_STEPS
+        self._wide_spacing, self.outline = self._spacing, None
+        if finest < diameter / (1.5 * OUTLINE_BAND) and not T("NOLOC", 0):
+            rings = basis.disc.within(OUTLINE_BAND / diameter).rings
+            energy = power(averages).sum(axis=0) * (
+                basis.ring_power[:, :rings] @ mean_weights[:rings]
+            )
+            functions = np.sort(np.argsort(-energy)[:OUTLINE_COMPONENTS])
+            self.outlined = np.argsort(-np.resize(proportions, len(posed)))[:OUTLINE_CLASSES]
+            self.outline = level(functions, OUTLINE_BAND, SCREEN_ANGLES, self.outlined)
+            self._wide_spacing = diameter / OUTLINE_BAND / GRID_STEPS
 
     def posed(self, averages: np.ndarray) -> np.ndarray:
         """Return the averages, followed by their mirror images if those are searched."""
         return np.concatenate([averages, self.basis.mirror(averages)]) if self.mirror else averages
 
-
-class Weighed(NamedTuple):
-    """Candidates, weighed exactly."""
-
-    ratios: np.ndarray  # log-likelihood against pure noise
-    angles: np.ndarray
-    shifts: np.ndarray
-    shift_variances: np.ndarray
-    gains: np.ndarray
-    energies: np.ndarray
-    aligned: np.ndarray  # (pairs, functions) posterior mean of the image in the class's frame
-
-
-class Details(NamedTuple):
-    """What the M-step and the moves need of each particle's best candidate, beyond its match."""
-
-    aligned: np.ndarray
-    gains: np.ndarray
-    energies: np.ndarray
-    shift_variances: np.ndarray
-    rivals: np.ndarray  # the next best class
-    margins: np.ndarray  # log-likelihood lost by going there
-
-    @classmethod
-    def blank(cls, count: int, functions: int) -> Details:
-        rest = np.float32, np.float32, np.float32, int, np.float32
-        return cls(np.zeros((count, functions), np.complex64), *(np.zeros(count, t) for t in rest))
+    def grids(self, priors: Priors) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each effort's shifts start and end, and the shifts."""
+        limit = priors.shift_limit
+        rings = int(np.clip(np.ceil(limit / self._wide_spacing - 0.3), 1, MAX_RINGS))
+        wide = ring_grid(limit, self._rings or rings)
+        wide = wide[np.hypot(wide.real / priors.reach_along, wide.imag) <= 1.001 * limit]
+        around = min(self._spacing, limit) * np.exp(2j * np.pi / 3 * np.arange(3 if limit else 0))
+        near = 1 + len(around)
+        bounds = np.array([[0, 1], [0, near], [near, near + len(wide)]])
+        return bounds, np.r_[0, around, wide]
 
 
 class Expectation(NamedTuple):
     """What the E-step learns from a block of particles."""
 
-    matches: Matches
-    details: Details
-    sums: np.ndarray  # (classes, functions) of aligned images
-    weights: np.ndarray  # (classes, rings) of h² / v
-    counts: np.ndarray  # (classes,)
+    pairs: np.ndarray  # of PAIR
+    aligned: np.ndarray  # (pairs, functions) posterior mean of the image in the class's frame
+    winners: np.ndarray  # (particles,) the place of each one's best pair
+
+
+class Details(NamedTuple):
+    """What the moves need of each particle, beyond its match."""
+
+    best: np.ndarray  # of PAIR
+    aligned: np.ndarray  # (particles, functions), or no functions in an iteration without moves
 
 
 class Search:
-    """Scores blocks of particles against class averages."""
+    """Scores blocks of particles against class averages. Threads may share one."""
 
     def __init__(
         self,
@@ -101,99 +124,75 @@ class Search:
         averages: np.ndarray,
         proportions: np.ndarray,
         priors: Priors,
-        grids: Sequence[np.ndarray],
-        rng: np.random.Generator,
+        polish: bool,
     ) -> None:
-        self._plan, self._priors, self._grids, self._classes = plan, priors, grids, len(averages)
-        basis, posed, hands = plan.basis, plan.posed(averages), 1 + plan.mirror
-        self._log_shares = np.log(np.tile(proportions / hands, hands)).astype("f4")
-        self._exact = Templates(plan.exact, posed, priors, climbs=plan.polish)
-        rough = Templates(plan.rough, posed.take(plan.screened, axis=1), priors, climbs=True)
-        self._screen = Screen(rough, self._log_shares, priors, angle_grid(plan.screen_angles, rng))
-        self._angles = angle_grid(EXACT_ANGLES * max(basis.orders.max(), 4), rng)
-        self._table = angle_table(basis, self._angles)
+        """`polish` takes a second step on each shift, with all components."""
+        self._plan, self._priors, self.classes = plan, priors, len(averages)
+        posed, hands, shifts = plan.posed(averages), 1 + plan.mirror, priors.shift_limit > 0
+        self._log_shares = np.log(np.tile(proportions / hands, hands)).astype(np.float32)
+        self._exact = plan.exact(posed, self._log_shares, shifts and polish)
+        self._rough = plan.rough(posed, self._log_shares, shifts)
+        self._steps = [self._rough, self._exact][: shifts * (1 + polish)]
+        self._outline = None
+        if plan.outline and shifts:
+            some = plan.outlined
+            self._outline = plan.outline(posed[some], self._log_shares[some], True)
+        self._bounds, self._points = plan.grids(priors)
 
     def __call__(
-        self, spectra: np.ndarray, weights: np.ndarray, centres: np.ndarray, efforts: np.ndarray
+        self,
+        spectra: np.ndarray,
+        weights: np.ndarray,
+        starts: np.ndarray,
+        efforts: np.ndarray,
+        align: bool,
     ) -> Expectation:
-        """Run the E-step on prepared particles.
+        """Run the E-step on prepared particles, from `starting_pairs` in rising order of row.
 
-        Each particle's effort is the index of the grid that is searched around its centre.
+        `align` asks for the aligned images too.
         """
-        disc = self._plan.basis.disc
-        spectra, weights = spectra[:, : len(disc)], weights[:, : disc.rings]
-        found, coarse = [], spectra[:, : len(self._plan.rough.basis.disc)]
-        for effort, grid in enumerate(self._grids):
-            for rows in blocks(np.flatnonzero(efforts == effort), self._screen.block_size(grid)):
-                some = self._screen(coarse[rows], weights[rows], centres[rows], grid)
-                found.append(some._replace(rows=rows[some.rows]))
-        pairs = Candidates(*map(np.concatenate, zip(*found)))
-        pairs = take(pairs, np.argsort(pairs.rows, kind="stable"))
-        energies = self._exact.energies(weights)[pairs.templates, pairs.rows]
-        return self._share_out(pairs, self._weigh(pairs, spectra, energies), weights)
+        data, priors = (spectra.view(np.float32), weights), self._priors
+        nothing = np.empty((0, 0), np.float32)
+        if self._outline and (wide := efforts == WIDE).any():
+            grids = self._bounds[efforts[wide]], self._points
+            found = screen(*data, starts[wide], *grids, *self._outline, priors, LOCATIONS)
+            weigh(*data, found, *self._outline, priors, True, nothing)
+            starts, efforts = _in_place_of(starts, efforts, found)
+        grids = self._bounds[efforts], self._points
+        pairs = screen(*data, starts, *grids, *self._rough, priors, CANDIDATES)
+        for level in self._steps:
+            weigh(*data, pairs, *level, priors, True, nothing)
+        aligned = np.empty((len(pairs), len(self._plan.basis) * align), np.complex64)
+        weigh(*data, pairs, *self._exact, priors, False, floats(aligned))
+        if self._plan.mirror and align:
+            mirrored = pairs["template"] >= self.classes
+            aligned[mirrored] = self._plan.basis.mirror(aligned[mirrored])
+        return Expectation(pairs, aligned, share_out(pairs, self._log_shares, self.classes))
 
-    def _weigh(self, pairs: Candidates, spectra: np.ndarray, energies: np.ndarray) -> Weighed:
-        basis, priors, exact = self._plan.basis, self._priors, self._exact
-        which, shifts = pairs.templates, pairs.shifts
-        variances = np.zeros(len(which), np.float32)
-        if priors.shift_limit:
-            variances = exact.shift_variances(which, energies)
-
-        def look(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            images = expand_blurred(basis, spectra, pairs.rows, shifts, variances)
-            series = paired_series(basis, images, exact.coefficients[which])
-            products = series @ self._table.T
-            return images, products, peak_angles(basis, series, self._angles, products.argmax(1))
-
-        images, products, angles = look(shifts)
-        if self._plan.polish and priors.shift_limit:
-            shifts = exact.climb(which, energies, images, angles, shifts)
-            images, products, angles = look(shifts)
-
-        peak = products.max(axis=1)
-        gains = priors.gain(peak, energies)
-        products -= peak[:, None]
-        products *= gains[:, None]
-        posterior = np.exp(np.maximum(products, -30, out=products), out=products)
-        total = posterior.sum(axis=1)
-        ratios = priors.log_ratio(peak, energies) + np.log(total / len(self._angles))
-        ratios -= priors.shift_divergence(shifts, variances)
-        # Averaging an image over its angle multiplies order m by E[exp(i m angle)].
-        moments = posterior @ self._table / total[:, None]
-        images *= moments.view(np.complex64).take(basis.order_index, axis=1)
-        if self._plan.mirror:
-            images[which >= self._classes] = basis.mirror(images[which >= self._classes])
-        return Weighed(ratios, angles, shifts, variances, gains, energies, images)
-
-    def _share_out(self, pairs: Candidates, weighed: Weighed, weights: np.ndarray) -> Expectation:
-        rows, (hands, labels) = pairs.rows, np.divmod(pairs.templates, self._classes)
-        first = np.flatnonzero(pairs.ranks == 0)
-
-        def best_of_each(values: np.ndarray) -> np.ndarray:
-            table = np.full((len(first), CANDIDATES), -np.inf, np.float32)
-            table[rows, pairs.ranks] = values
-            return first + table.argmax(axis=1)
-
-        joint = weighed.ratios + self._log_shares[pairs.templates]
-        best = best_of_each(joint)
-        mass = np.exp(joint - joint[best][rows])
-        evidence = np.add.reduceat(mass, first)
-        evidence = joint[best] + np.log(evidence)
-        mass /= np.add.reduceat(mass, first)[rows]
-        own = labels == labels[best][rows]
-        confidence = np.add.reduceat(mass * own, first).clip(max=1)
-
-        won, others = take(weighed, best), np.where(own, -np.inf, weighed.ratios)
-        rival = best_of_each(others)
-        contested = np.isfinite(others[rival])
-        rivals = np.where(contested, labels[rival], pairs.runners_up[first] % self._classes)
-        margins = np.where(contested, won.ratios - others[rival], pairs.leads[first])
-
-        shares = (labels == np.arange(self._classes)[:, None]) * (mass * weighed.gains)
-        return Expectation(
-            Matches(labels[best], won.angles, won.shifts, hands[best] > 0, confidence, evidence),
-            Details(won.aligned, won.gains, won.energies, won.shift_variances, rivals, margins),
-            sums=(shares @ weighed.aligned.view(np.float32)).view(np.complex64),
-            weights=shares * weighed.gains @ weights[rows],
-            counts=np.bincount(labels, mass, self._classes),
+    def matches(self, best: np.ndarray) -> Matches:
+        """Return the matches that winning pairs stand for."""
+        hands, labels = np.divmod(best["template"], self.classes)
+        shifts = best["x"] + 1j * best["y"]
+        return Matches(
+            labels, best["angle"], shifts, hands > 0, best["confidence"], best["evidence"]
         )
+
+
+def starting_pairs(rows: np.ndarray, shifts: np.ndarray, frames: np.ndarray | float) -> np.ndarray:
+    """Return where the search of each row starts."""
+    starts = np.zeros(len(rows), PAIR)
+    starts["row"], starts["frame"] = rows, frames
+    starts["x"], starts["y"] = shifts.real, shifts.imag
+    return starts
+
+
+def _in_place_of(
+    starts: np.ndarray, efforts: np.ndarray, found: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put the locations found in place of the wide searches. The best is searched around."""
+    best = np.diff(found["row"], prepend=-1) > 0
+    rest = efforts != WIDE
+    order = np.argsort(np.concatenate([starts["row"][rest], found["row"]]), kind="stable")
+    joined = np.empty(len(order), PAIR)
+    joined[: rest.sum()], joined[rest.sum() :] = starts[rest], found
+    return joined[order], np.concatenate([efforts[rest], np.where(best, NEAR, STAY)])[order]

@@ -89,7 +89,7 @@ def _residuals(
     disc = basis.disc
     rings = disc.spread(np.eye(disc.rings, dtype=np.float32))
     by_ring = basis.expand(basis.synthesise(average[None]) * rings).view(np.float32)
-    expected = weights * details.gains[rows, None] @ by_ring
+    expected = weights * details.best["gain"][rows, None] @ by_ring
     residuals = details.aligned[rows].view(np.float32) - expected
     along = average.view(np.float32)
     return residuals - np.outer(residuals @ along, along / (along @ along + 1e-9))

@@ -1,0 +1,82 @@
+"""The records and the terms of the likelihood that the kernels of the E-step share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import inline
+from .simd import Vector, from_lanes, splat, sqrt
+from .tiles import clip, cos, log, maximum, sin
+
+WALL = 600.0  # log-probability lost by a shift of twice the limit
+
+#: A particle at a shift, and later with a template. A particle's pairs are adjacent.
+PAIR = np.dtype(
+    [
+        ("row", np.intp),  # of the spectra and the weights
+        ("template", np.intp),  # the class, plus the number of classes for its mirror image
+        ("rival", np.intp),  # the particle's next best template
+        ("margin", "f4"),  # log-likelihood lost by going there
+        ("x", "f4"),  # the shift, in Å
+        ("y", "f4"),
+        ("frame", "f4"),  # the angle that the grids are laid around; for a filament, its prior
+        ("angle", "f4"),
+        ("variance", "f4"),  # of the shift along each axis
+        ("gain", "f4"),
+        ("energy", "f4"),  # <h² / v, |A|²>
+        ("ratio", "f4"),  # log-likelihood against pure noise
+        ("share", "f4"),  # posterior probability
+        ("confidence", "f4"),  # that of the class, in both hands
+        ("evidence", "f4"),  # the ratio of the whole mixture
+    ],
+    align=True,
+)
+
+
+class Templates(NamedTuple):
+    """Class averages in one basis. All arrays are float32."""
+
+    coefficients: np.ndarray  # (templates, 2 * functions)
+    slopes: np.ndarray  # (templates, 4 * functions) derivatives along x, then along y
+    ring_power: np.ndarray  # (templates, rings)
+    #: (templates, 3) For unit energy, the curvature in shift maps d to c0 d + (c1 + i c2) conj(d).
+    curvature: np.ndarray
+    log_shares: np.ndarray  # (templates,)
+
+
+class Priors(NamedTuple):
+    """What is believed of a particle's shift (x + iy, Å) and contrast before its image is seen."""
+
+    shift_limit: float
+    shift_mean: complex  # the offset that all picks share
+    shift_variance: float  # along each axis
+    contrast_variance: float  # of a particle's gain, around 1
+    reach_along: float = 1.0  # the limit along a filament, as a share of the limit across it
+
+
+@inline
+def log_shift_density(priors: Priors, pairs: np.ndarray) -> Vector:
+    """Return it up to a constant. The wall at the limit is finite, so a search can return."""
+    if not priors.shift_limit:
+        return splat(0.0)
+    x = from_lanes(pairs["x"]) - priors.shift_mean.real
+    y = from_lanes(pairs["y"]) - priors.shift_mean.imag
+    frame = from_lanes(pairs["frame"])
+    along, square = x * cos(frame) - y * sin(frame), x * x + y * y
+    distance = sqrt(square + along * along * (1 / priors.reach_along**2 - 1))
+    beyond = maximum(distance / priors.shift_limit - 1, splat(0.0))
+    return square * (-0.5 / priors.shift_variance) - WALL * beyond * beyond
+
+
+@inline
+def log_ratio(variance: float, product: Vector, energy: Vector) -> Vector:
+    """Return log E[exp(gain product - gain² energy / 2)] over a normal gain around 1."""
+    spread = 1 + variance * energy
+    return (product * (1 + variance / 2 * product) - energy * 0.5) / spread - log(spread) * 0.5
+
+
+@inline
+def mean_gain(variance: float, product: Vector, energy: Vector) -> Vector:
+    return clip((1 + variance * product) / (1 + variance * energy), 0.2, 3.0)

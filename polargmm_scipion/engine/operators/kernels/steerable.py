@@ -1,0 +1,262 @@
+"""Tiles of images in a steerable basis: shift and expand them, then try every angle.
+
+The inner product of a turned image z and a template a is a Fourier series in the angle,
+
+    Re sum_j conj(a_j) z_j exp(i m_j angle) = sum_m u_m cos(m angle) + v_m sin(m angle).
+
+Both steps fold their grids by symmetry. A frequency and its reflection in the x axis share a row of
+the expansion, and the angles ±t and pi ± t share their sums over even and over odd orders m.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import allocating, inline, kernel, routine
+from .simd import LANES, Vector, if_greater, load, splat, store
+from .tiles import (
+    clip,
+    fill_phasors,
+    gather,
+    load_complex,
+    maximum,
+    new_tile,
+    scatter,
+    store_complex,
+    times,
+)
+
+PANEL = 6  # functions that are expanded at once; their sums fill the 16 registers of AVX2
+
+
+class Expansion(NamedTuple):
+    """A steerable basis, laid out for `expand`. Even orders come first."""
+
+    matrices: np.ndarray  # (cos and sin, panels, quadrant, PANEL) float32
+    panels: np.ndarray  # (panels, 3) first function, parity, first frequency that is not ~0
+    quadrant: np.ndarray  # (quadrant, 4) x, y, place in the spectrum, place of the reflection
+    orders: np.ndarray  # (orders, 3) m, first function, end
+    even_orders: int
+    frequencies: int  # also the place of the reflection of a frequency on an axis, which has none
+    rings: int
+    side: float  # Å
+
+
+class Angles(NamedTuple):
+    """An even number of angles t within a quarter turn, which stand for ±t and pi ± t."""
+
+    values: np.ndarray  # (angles,) float32 radians
+    table: np.ndarray  # (angles, orders, cos and sin) float32
+    log_prior: np.ndarray  # (angles,) float32, relative to its highest value
+    log_total: float  # of that prior over all four quarters
+    step: float
+
+
+class Workspace(NamedTuple):
+    """The tiles of one call of a kernel."""
+
+    spectra: np.ndarray
+    folded: np.ndarray
+    ramp_x: np.ndarray
+    ramp_y: np.ndarray
+    images: np.ndarray  # coefficients
+    phasors: np.ndarray  # one for each m
+    series: np.ndarray  # u + iv of each order
+    products: np.ndarray  # at t, -t, pi + t and pi - t of each angle
+
+
+@allocating
+def new_workspace(basis: Expansion, angles: Angles) -> Workspace:
+    highest = 0
+    for order in range(len(basis.orders)):
+        highest = max(highest, basis.orders[order, 0])
+    return Workspace(
+        new_tile(2 * basis.frequencies + 2),
+        new_tile(4 * len(basis.quadrant)),
+        new_tile(2 * basis.rings + 2),
+        new_tile(2 * basis.rings + 2),
+        new_tile(2 * (basis.orders[-1, 2] + PANEL)),
+        new_tile(2 * highest + 2),
+        new_tile(2 * len(basis.orders)),
+        new_tile(4 * len(angles.values)),
+    )
+
+
+@routine
+def expand(basis: Expansion, x: Vector, y: Vector, variance: Vector, work: Workspace) -> None:
+    """Expand `work.spectra` into `work.images`, averaged over normal shifts around (x, y) Å."""
+    wave, count = 2 * math.pi / basis.side, len(basis.quadrant)
+    fill_phasors(x * -wave, variance * (wave * wave / 2), work.ramp_x)
+    fill_phasors(y * -wave, variance * (wave * wave / 2), work.ramp_y)
+    for q in range(count):
+        kx, ky, place, reflection = basis.quadrant[q]
+        (xc, xs), (yc, ys) = load_complex(work.ramp_x, kx), load_complex(work.ramp_y, ky)
+        (a, b), (c, d) = load_complex(work.spectra, place), load_complex(work.spectra, reflection)
+        (a, b), (c, d) = times(a, b, yc, ys), times(c, d, yc, 0 - ys)
+        sums, differences = times(a + c, b + d, xc, xs), times(a - c, b - d, xc, xs)
+        store(work.folded, q, sums[0])
+        store(work.folded, count + q, differences[0])
+        store(work.folded, 2 * count + q, sums[1])
+        store(work.folded, 3 * count + q, differences[1])
+    # The spectrum of an even function is real, and that of an odd one imaginary.
+    for parity in range(2):
+        for part in range(2):
+            folded = work.folded[(2 * parity + part) * count :]
+            for panel in range(len(basis.panels)):
+                if basis.panels[panel, 1] == parity:
+                    out = work.images[2 * basis.panels[panel, 0] + part :]
+                    _multiply(basis.matrices[part, panel], basis.panels[panel, 2], folded, out)
+
+
+@inline
+def _multiply(matrix: np.ndarray, start: int, tile: np.ndarray, out: np.ndarray) -> None:
+    a = b = c = d = e = f = splat(0.0)
+    for row in range(np.uintp(start), np.uintp(len(matrix))):
+        values = load(tile, row)
+        a += values * matrix[row, 0]
+        b += values * matrix[row, 1]
+        c += values * matrix[row, 2]
+        d += values * matrix[row, 3]
+        e += values * matrix[row, 4]
+        f += values * matrix[row, 5]
+    for index, total in enumerate((a, b, c, d, e, f)):
+        store(out, 2 * index, total)
+
+
+@routine
+def steer(orders: np.ndarray, phasors: np.ndarray, images: np.ndarray) -> None:
+    """Multiply the coefficients of each order m by `phasors[m]`."""
+    for order in range(len(orders)):
+        c, s = load_complex(phasors, orders[order, 0])
+        for j in range(orders[order, 1], orders[order, 2]):
+            a, b = load_complex(images, j)
+            store_complex(images, j, times(a, b, c, s))
+
+
+@inline
+def rotate(basis: Expansion, angle: Vector, work: Workspace) -> None:
+    fill_phasors(angle, splat(0.0), work.phasors)
+    steer(basis.orders, work.phasors, work.images)
+
+
+@inline
+def correlate_all(orders: np.ndarray, template: np.ndarray, work: Workspace) -> None:
+    """Find the series of every lane with one template."""
+    for order in range(len(orders)):
+        ar = br = ai = bi = splat(0.0)
+        for j in range(orders[order, 1], orders[order, 2]):
+            a, b = load_complex(work.images, j)
+            real, imag = template[np.uintp(2 * j)], template[np.uintp(2 * j + 1)]
+            ar, br = ar + a * real, br + b * real
+            ai, bi = ai + a * imag, bi + b * imag
+        store_complex(work.series, order, (ar + bi, ai - br))
+
+
+@routine
+def correlate_each(orders: np.ndarray, templates: np.ndarray, work: Workspace) -> None:
+    """Find the series of each lane with its own lane of a tile of templates."""
+    for order in range(len(orders)):
+        u = v = splat(0.0)
+        for j in range(orders[order, 1], orders[order, 2]):
+            (a, b), (c, d) = load_complex(work.images, j), load_complex(templates, j)
+            u, v = u + a * c + b * d, v + a * d - b * c
+        store_complex(work.series, order, (u, v))
+
+
+@inline
+def _sums(series: np.ndarray, table: np.ndarray, t: int, start: int, end: int) -> tuple:
+    """Return the cosine and the sine sum over some orders at angle t, then those at t + 1."""
+    c0 = s0 = c1 = s1 = splat(0.0)
+    here, there = table[t], table[t + 1]
+    for order in range(np.uintp(start), np.uintp(end)):
+        u, v = load_complex(series, np.intp(order))
+        c0, s0 = c0 + u * here[order, 0], s0 + v * here[order, 1]
+        c1, s1 = c1 + u * there[order, 0], s1 + v * there[order, 1]
+    return c0, s0, c1, s1
+
+
+@inline
+def highest_product(basis: Expansion, angles: Angles, series: np.ndarray) -> Vector:
+    """Return the highest value of the series plus the log prior, over all angles."""
+    best = splat(-math.inf)
+    for t in range(0, len(angles.values), 2):
+        even = _sums(series, angles.table, t, 0, basis.even_orders)
+        odd = _sums(series, angles.table, t, basis.even_orders, len(basis.orders))
+        best = maximum(best, _highest(even[0], even[1], odd[0], odd[1]) + angles.log_prior[t])
+        best = maximum(best, _highest(even[2], even[3], odd[2], odd[3]) + angles.log_prior[t + 1])
+    return best
+
+
+@inline
+def _highest(even_cos: Vector, even_sin: Vector, odd_cos: Vector, odd_sin: Vector) -> Vector:
+    return even_cos + maximum(abs(even_sin + odd_sin) + odd_cos, abs(even_sin - odd_sin) - odd_cos)
+
+
+@routine
+def find_peak(basis: Expansion, angles: Angles, work: Workspace) -> tuple[Vector, Vector]:
+    """Fill `work.products`. Return the highest, and the angle of the peak between grid points."""
+    for t in range(0, len(angles.values), 2):
+        even = _sums(work.series, angles.table, t, 0, basis.even_orders)
+        odd = _sums(work.series, angles.table, t, basis.even_orders, len(basis.orders))
+        for i in range(2):
+            c, s = even[2 * i] + angles.log_prior[t + i], even[2 * i + 1]
+            near, far = (c + odd[2 * i], s + odd[2 * i + 1]), (c - odd[2 * i], s - odd[2 * i + 1])
+            store_complex(work.products, 2 * (t + i), (near[0] + near[1], near[0] - near[1]))
+            store_complex(work.products, 2 * (t + i) + 1, (far[0] + far[1], far[0] - far[1]))
+
+    best, angle = splat(-math.inf), splat(0.0)
+    for row in range(len(work.products)):
+        here = angles.values[row // 4] * (1 - 2 * (row % 2)) + math.pi * (row % 4 // 2)
+        angle = if_greater(load(work.products, row), best, here, angle)
+        best = maximum(best, load(work.products, row))
+
+    fill_phasors(0 - angle, splat(0.0), work.phasors)
+    slope = curvature = splat(0.0)
+    for order in range(len(basis.orders)):
+        m = basis.orders[order, 0]
+        (u, v), (c, s) = load_complex(work.series, order), load_complex(work.phasors, m)
+        real, imag = times(u, v, c, s)
+        slope, curvature = slope + imag * m, curvature + real * (m * m)
+    newton = slope / maximum(curvature, splat(1e-9))
+    return best, angle + clip(newton, -angles.step / 2, angles.step / 2)
+
+
+@routine
+def average_over_angles(basis: Expansion, angles: Angles, work: Workspace) -> None:
+    """Average `work.images` over all turns, with `work.products` as their probabilities.
+
+    That multiplies order m by E[exp(i m angle)].
+    """
+    shares = work.products
+    for t in range(len(angles.values)):
+        (a, b), (c, d) = load_complex(shares, 2 * t), load_complex(shares, 2 * t + 1)
+        store_complex(shares, 2 * t, (a + b + c + d, a - b + c - d))
+        store_complex(shares, 2 * t + 1, (a + b - c - d, a - b - c + d))
+    for order in range(len(basis.orders)):
+        m, real, imag = basis.orders[order, 0], splat(0.0), splat(0.0)
+        for t in range(len(angles.values)):
+            a, b = load_complex(shares, 2 * t + m % 2)
+            real, imag = real + a * angles.table[t, order, 0], imag + b * angles.table[t, order, 1]
+        store_complex(work.phasors, m, (real, imag))
+    steer(basis.orders, work.phasors, work.images)
+
+
+@kernel
+def mix_radially(coefficients: np.ndarray, bounds: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Multiply (n, 2 * functions) coefficients by a real matrix that has one block for each order."""
+    size, rows = coefficients.shape[1], np.arange(len(coefficients))
+    before, after, out = new_tile(size), new_tile(size), np.empty_like(coefficients)
+    for start in range(0, len(out), LANES):
+        gather(coefficients, rows[start : start + LANES], size, before)
+        for order in range(len(bounds) - 1):
+            for j in range(bounds[order], bounds[order + 1]):
+                real = imag = splat(0.0)
+                for i in range(bounds[order], bounds[order + 1]):
+                    a, b = load_complex(before, i)
+                    real, imag = real + a * matrix[i, j], imag + b * matrix[i, j]
+                store_complex(after, j, (real, imag))
+        scatter(after, out[start : start + LANES])
+    return out

@@ -1,0 +1,176 @@
+"""The second stage of the E-step: the pairs that the screen leaves, each at its own shift.
+
+Angles and contrast are summed over, and the shift's posterior is taken to be normal.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .compiler import inline, kernel, routine
+from .likelihood import Priors, Templates, log_ratio, log_shift_density, mean_gain
+from .simd import LANES, Vector, from_lanes, load, splat, sqrt, store, to_lanes
+from .steerable import (
+    Angles,
+    Expansion,
+    average_over_angles,
+    correlate_each,
+    expand,
+    find_peak,
+    new_workspace,
+    rotate,
+)
+from .tiles import cos, exp, gather, log, new_tile, scatter, sin, times
+
+NEGLIGIBLE = 1e-4  # a pair with a smaller share is left out of the class sums
+
+
+@kernel
+def weigh(
+    spectra: np.ndarray,
+    weights: np.ndarray,
+    pairs: np.ndarray,
+    basis: Expansion,
+    angles: Angles,
+    templates: Templates,
+    priors: Priors,
+    climb: bool,
+    aligned: np.ndarray,
+) -> None:
+    """Fill in each pair's angle and energy. Then, if `climb`, take a Gauss-Newton step on its shift.
+
+    Otherwise fill in its variance, gain and ratio, and put the posterior mean of the image in the
+    template's frame into `aligned`, (pairs, 2 * functions), unless that has no columns.
+    """
+    size = templates.coefficients.shape[1]
+    work, own = new_workspace(basis, angles), new_tile(2 * size + basis.rings + 3)
+    ring_weights = new_tile(basis.rings)
+    for start in range(0, len(pairs), LANES):
+        tile = pairs[start : start + LANES]
+        gather(weights, tile["row"], basis.rings, ring_weights)
+        gather(templates.ring_power, tile["template"], basis.rings, own)
+        energy = _dot(ring_weights, own, basis.rings)
+        gather(templates.curvature, tile["template"], 3, own)
+        round_ = energy * load(own, 0) + 1 / priors.shift_variance
+        oval = energy * load(own, 1), energy * load(own, 2)
+        determinant = round_ * round_ - oval[0] * oval[0] - oval[1] * oval[1]
+        variance = (1.0 if priors.shift_limit else 0.0) / sqrt(determinant)
+
+        x, y, frame = from_lanes(tile["x"]), from_lanes(tile["y"]), from_lanes(tile["frame"])
+        gather(spectra, tile["row"], 2 * basis.frequencies, work.spectra)
+        expand(basis, x, y, variance * (0.0 if climb else 1.0), work)
+        rotate(basis, frame, work)
+        gather(templates.coefficients, tile["template"], size, own)
+        correlate_each(basis.orders, own, work)
+        peak, angle = find_peak(basis, angles, work)
+        to_lanes(tile["angle"], frame + angle)
+        to_lanes(tile["energy"], energy)
+
+        if climb:
+            rotate(basis, angle, work)
+            gather(templates.slopes, tile["template"], 2 * size, own)
+            slope = _dot(work.images, own, size), _dot(work.images, own[size:], size)
+            dx, dy = _step(priors, x, y, frame + angle, slope, round_, oval)
+            to_lanes(tile["x"], x + dx / determinant)
+            to_lanes(tile["y"], y + dy / determinant)
+            continue
+        gain = mean_gain(priors.contrast_variance, peak, energy)
+        ratio = log_ratio(priors.contrast_variance, peak, energy)
+        ratio += log(_softmax(work.products, peak, gain)) - angles.log_total
+        if priors.shift_limit:  # less the Kullback-Leibler divergence of the shift's posterior
+            narrowing = variance / priors.shift_variance
+            ratio += log_shift_density(priors, tile) + log(narrowing) + 1 - narrowing
+        to_lanes(tile["variance"], variance)
+        to_lanes(tile["gain"], gain)
+        to_lanes(tile["ratio"], ratio)
+        if aligned.shape[1]:
+            average_over_angles(basis, angles, work)
+            scatter(work.images, aligned[start : start + LANES])
+
+
+@routine
+def _dot(a: np.ndarray, b: np.ndarray, rows: int) -> Vector:
+    total = splat(0.0)
+    for row in range(rows):
+        total += load(a, row) * load(b, row)
+    return total
+
+
+@inline
+def _step(
+    priors: Priors, x: Vector, y: Vector, angle: Vector, slope: tuple, round_: Vector, oval: tuple
+) -> tuple[Vector, Vector]:
+    """Return Newton's step times the determinant. Slope and curvature are in the class's frame."""
+    c, s = cos(angle), sin(angle)
+    pull = times(x - priors.shift_mean.real, y - priors.shift_mean.imag, c, s)
+    a, b = slope[0] - pull[0] / priors.shift_variance, slope[1] - pull[1] / priors.shift_variance
+    skew = times(oval[0], oval[1], a, 0 - b)
+    return times(round_ * a - skew[0], round_ * b - skew[1], c, 0 - s)
+
+
+@routine
+def _softmax(products: np.ndarray, peak: Vector, gain: Vector) -> Vector:
+    """Turn the products into probabilities. Return their sum before it was made 1."""
+    total = splat(0.0)
+    for row in range(len(products)):
+        store(products, row, exp((load(products, row) - peak) * gain))
+        total += load(products, row)
+    scale = 1 / total
+    for row in range(len(products)):
+        store(products, row, load(products, row) * scale)
+    return total
+
+
+@kernel
+def share_out(pairs: np.ndarray, log_shares: np.ndarray, classes: int) -> np.ndarray:
+    """Give each weighed pair its share. Complete each particle's best pair, and return its place."""
+    winners, count, end = np.empty(len(pairs), np.intp), 0, 0
+    while end < len(pairs):
+        start = best = end
+        while end < len(pairs) and pairs[end]["row"] == pairs[start]["row"]:
+            pairs[end]["share"] = pairs[end]["ratio"] + log_shares[pairs[end]["template"]]
+            best = end if pairs[end]["share"] > pairs[best]["share"] else best
+            end += 1
+        winner, total = pairs[best], 0.0
+        for pair in pairs[start:end]:
+            total += math.exp(pair["share"] - winner["share"])
+        evidence, confidence, contested = winner["share"] + math.log(total), 0.0, False
+        rival, margin = pairs[start]["rival"], pairs[start]["margin"]
+        for pair in pairs[start:end]:
+            pair["share"] = math.exp(pair["share"] - evidence)
+            if pair["template"] % classes == winner["template"] % classes:
+                confidence += pair["share"]
+            elif not contested or winner["ratio"] - pair["ratio"] < margin:
+                rival, margin, contested = pair["template"], winner["ratio"] - pair["ratio"], True
+        winner["rival"], winner["margin"] = rival, margin
+        winner["evidence"], winner["confidence"] = evidence, min(confidence, 1.0)
+        winners[count] = best
+        count += 1
+    return winners[:count]
+
+
+@kernel
+def accumulate(
+    pairs: np.ndarray,
+    aligned: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    weight_sums: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Add the pairs, in order, to the sufficient statistics of their classes."""
+    for index in range(len(pairs)):
+        pair = pairs[index]
+        if pair["share"] > NEGLIGIBLE:
+            label, factor = pair["template"] % len(counts), pair["share"] * pair["gain"]
+            _add(sums[label], factor, aligned[index])
+            _add(weight_sums[label], factor * pair["gain"], weights[pair["row"]])
+            counts[label] += pair["share"]
+
+
+@inline
+def _add(total: np.ndarray, factor: float, values: np.ndarray) -> None:
+    for index in range(len(total)):
+        total[index] += factor * values[index]
