@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Iterator
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from .models.base import Fit
 from .models.marginal import MarginalFit
 from .models.polar import PolarFit
 from .monitor import Monitor
+from .operators.kernels.compiler import announcing
 from .parallel.pool import Pool, blocks, open_pool
 from .preparation.centering import DETAIL, em_centres
 from .preparation.sample import Sample
@@ -37,7 +40,7 @@ def classify(
     runtime = runtime or Runtime()
     settings.check_box(particles.box, particles.pixel_size)
     classes = _class_count(settings, start)
-    with open_pool(runtime) as pool:
+    with _running(runtime) as pool:
         monitor = Monitor(runtime, pool)
         with monitor.stage("survey"):
             diameter = settings.diameter or (start.diameter if start else None)
@@ -81,7 +84,7 @@ def center(
         found = classify(particles, replace(settings, classes=classes), runtime=runtime).particles
         return np.where(found.labels[:, None] < 0, np.nan, found.origins)
     settings.check_box(particles.box, particles.pixel_size)
-    with open_pool(runtime) as pool:
+    with _running(runtime) as pool:
         monitor = Monitor(runtime, pool)
         with monitor.stage("survey"):
             prepare = _prepare(particles, diameter, pool, runtime)
@@ -108,8 +111,20 @@ def center(
 def estimate_diameter(particles: Particles, runtime: Runtime | None = None) -> Estimate:
     """Return the diameter in Å that `classify` uses when it is given none, and if it is unsure."""
     runtime = runtime or Runtime()
-    with open_pool(runtime) as pool:
+    with _running(runtime) as pool:
         return measure_diameter(particles, pool, runtime)
+
+
+@contextmanager
+def _running(runtime: Runtime) -> Iterator[Pool]:
+    """Open the pool, and tell the user if the kernels are not in the cache yet."""
+
+    def announce() -> None:
+        if runtime.notify and pool.rank == 0:
+            runtime.notify("Compiling for this CPU. It takes up to half a minute, the first time.")
+
+    with open_pool(runtime) as pool, announcing(announce):
+        yield pool
 
 
 def _class_count(settings: Settings, start: Model | None) -> int:

@@ -35,3 +35,5 @@ class Runtime:
     preview: Callable[[np.ndarray, np.ndarray, float], None] | None = None
     #: Filled in by the run: wall seconds for each stage.
     seconds: dict[str, float] = field(default_factory=dict)
+    #: Called with a sentence for the user, such as that a first run is compiling.
+    notify: Callable[[str], None] | None = None

@@ -4,25 +4,16 @@ import numpy as np
 import pytest
 from scipy import special
 
+from polargmm_scipion.engine import Settings
 from polargmm_scipion.engine.models.marginal.folds import FoldSums, WienerFilter
 from polargmm_scipion.engine.models.marginal.moves import choose_moves
-from polargmm_scipion.engine.models.marginal.priors import Priors
 from polargmm_scipion.engine.models.marginal.schedule import schedule
-from polargmm_scipion.engine.models.marginal.search import Plan, Search
+from polargmm_scipion.engine.models.marginal.search import WIDE, Plan, Search, starting_pairs
 from polargmm_scipion.engine.operators.fourier import power
-from polargmm_scipion.engine.operators.grids import ring_grid
+from polargmm_scipion.engine.operators.kernels.likelihood import Priors
 from polargmm_scipion.engine.preparation.sample import FOLDS
 
 from .test_operators import blobs, encode, make_basis
-
-
-@pytest.mark.parametrize("product, energy", [(3.0, 5.0), (40.0, 30.0), (-2.0, 0.0)])
-def test_the_contrast_is_integrated_out(product, energy):
-    gains = np.linspace(-2, 4, 6001)
-    log_prior = special.log_softmax(-((gains - 1) ** 2) / (2 * 0.04))
-    expected = special.logsumexp(log_prior + gains * product - gains**2 * energy / 2)
-    found = Priors(0, 0j, 1, 0.04).log_ratio(np.array([product]), np.array([energy]))
-    assert found[0] == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_e_step_matches_a_brute_force_sum_over_poses():
@@ -35,12 +26,13 @@ def test_the_e_step_matches_a_brute_force_sum_over_poses():
             for n in range(8)
         ]
     )
-    spectra = basis.disc.transform(images + rng.normal(size=images.shape))[:, : len(basis.disc)]
+    spectra = basis.disc.transform(images + rng.normal(size=images.shape))
 
-    options = {"angles": None, "mirror": False, "polish": True}
-    plan, priors = Plan(basis, averages, ones, 72, **options), Priors(20, 0j, 9.0, 1e-8)
-    search = Search(plan, averages, np.array([0.5, 0.5]), priors, [ring_grid(6, 3)], rng)
-    found = search(spectra, np.tile(ones, (8, 1)), np.zeros(8, complex), np.zeros(8, int)).matches
+    shares, starts = np.array([0.5, 0.5]), starting_pairs(np.arange(8), np.zeros(8), 0.3)
+    plan = Plan(basis, averages, shares, ones, 72, Settings())
+    search = Search(plan, averages, shares, Priors(20.0, 0j, 9.0, 1e-8), polish=True)
+    pairs, _, winners = search(spectra, np.tile(ones, (8, 1)), starts, np.full(8, WIDE), False)
+    found = search.matches(pairs[winners])
 
     steps = np.arange(-6, 6.01, 0.25)
     grid, turns = (steps + 1j * steps[:, None]).ravel(), np.radians(np.arange(360))

@@ -8,19 +8,8 @@ from polargmm_scipion.engine import Ctf
 from polargmm_scipion.engine.operators.basis import fourier_bessel
 from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions
 from polargmm_scipion.engine.operators.grids import angle_grid, ring_grid
-from polargmm_scipion.engine.operators.scoring import (
-    Correlator,
-    angle_table,
-    paired_series,
-    peak_angles,
-    peaks,
-)
-from polargmm_scipion.engine.operators.translation import (
-    CachedTranslation,
-    expand_blurred,
-    expand_on_grid,
-    translate,
-)
+from polargmm_scipion.engine.operators.scoring import Correlator, angle_table, peaks
+from polargmm_scipion.engine.operators.translation import CachedTranslation, translate
 
 PIXEL, RADIUS, BAND = 2.0, 36.0, 1 / 7
 each_box = pytest.mark.parametrize("box", [48, 45])
@@ -116,18 +105,10 @@ def test_every_translation_operator_moves_the_image(box, seed):
     expected = encode(basis, np.concatenate([blobs(box, seed, shift=shift) for shift in grid]))
     assert_close(translate(basis, basis, z.repeat(len(grid), 0), grid, ones), expected)
     assert_close(CachedTranslation(basis, basis, grid, ones)(z)[0], expected)
-    assert_close(expand_on_grid(basis, spectrum, basis.disc.ramps(grid))[:, 0], expected)
-
-
-def test_an_uncertain_shift_blurs_the_image():
-    basis, _ = make_basis(48)
-    spectra = basis.disc.transform(np.concatenate([blobs(48, 0), blobs(48, 1)]))
-    found = expand_blurred(basis, spectra, np.array([1]), np.array([3 - 2j]), np.float32([5]))
-    assert_close(found, encode(basis, blobs(48, 1, shift=3 - 2j, blur=5)))
 
 
 @each_seed
-def test_the_kernel_gives_image_inner_products_at_every_angle(seed):
+def test_the_correlator_gives_image_inner_products_at_every_angle(seed):
     basis, angles = make_basis(48)[0], angle_grid(12, np.random.default_rng(seed))
     templates = np.concatenate([blobs(48, 10 + n) for n in range(3)])
     images = encode(basis, np.concatenate([blobs(48, seed), blobs(48, seed + 1)]))
@@ -137,16 +118,6 @@ def test_the_kernel_gives_image_inner_products_at_every_angle(seed):
     table = angle_table(basis, angles)
     assert_close(table @ series, dense.reshape(12, -1))
     assert_close(peaks(table, series), dense.max(axis=0).ravel())
-
-
-@each_seed
-def test_the_best_angle_is_found_between_grid_points(seed):
-    basis, rng = make_basis(48)[0], np.random.default_rng(seed)
-    angles, truth = angle_grid(60, rng), rng.uniform(0, 6)
-    image, template = encode(basis, blobs(48, seed)), encode(basis, blobs(48, seed, truth))
-    series = paired_series(basis, image, template)
-    found = peak_angles(basis, series, angles, (series @ angle_table(basis, angles).T).argmax(1))
-    assert abs(np.angle(np.exp(1j * (found[0] - truth)))) < 0.003
 
 
 def test_the_ring_grid_is_the_papers_plus_zero():

@@ -1,7 +1,7 @@
 """Cores, caches and checkpoints must not change a result."""
 
 import os
-import signal
+import threading
 from contextlib import closing
 
 import numpy as np
@@ -9,7 +9,7 @@ import pytest
 
 from polargmm_scipion.engine import Runtime
 from polargmm_scipion.engine.averaging import last_pass
-from polargmm_scipion.engine.parallel.workers import Workers
+from polargmm_scipion.engine.parallel.pool import Pool
 from polargmm_scipion.errors import InputError
 
 from .sets import run, simulated
@@ -71,26 +71,21 @@ def test_progress_rises_to_the_end_and_previews_follow_each_iteration():
     assert len(previews[-1][0]) == len(previews[-1][1]) == 3
 
 
-def test_workers_share_the_items_and_keep_their_order():
-    with closing(Workers(3, lambda brief: lambda item: (brief + item, os.getpid()))) as workers:
-        for brief in (10, 20):
-            values, pids = zip(*workers.map(brief, range(7)))
-            assert values == tuple(range(brief, brief + 7))
-    assert len(set(pids)) == 3
-    with pytest.raises(ProcessLookupError):
-        os.kill(pids[1], 0)
+def test_threads_work_at_once_and_keep_the_order():
+    together = threading.Barrier(3)
+
+    def work(item):
+        together.wait(timeout=60)
+        return item**2
+
+    with closing(Pool(3)) as pool:
+        assert list(pool.map(work, range(12))) == [item**2 for item in range(12)]
 
 
-def fail(item):
-    if item == "refuse":
-        raise InputError("stack.mrcs: truncated")
-    if item == "die":
-        os.kill(os.getpid(), signal.SIGKILL)
+def test_a_threads_failure_reaches_the_caller():
+    def work(item):
+        if item == 5:
+            raise InputError("stack.mrcs: truncated")
 
-
-@pytest.mark.parametrize(
-    "item, error, words", [("refuse", InputError, "stack.mrcs"), ("die", OSError, "fewer threads")]
-)
-def test_a_workers_failure_reaches_the_caller(item, error, words):
-    with closing(Workers(2, lambda _: fail)) as workers, pytest.raises(error, match=words):
-        list(workers.map(None, ["fine", item]))
+    with closing(Pool(2)) as pool, pytest.raises(InputError, match="stack.mrcs"):
+        list(pool.map(work, range(100)))

@@ -22,19 +22,15 @@ from .recentre import recentre
 from .schedule import ALIGN_ONLY, BANDS, ITERATIONS, Step, schedule
 from .search import NEAR, STAY, WIDE, Details, Plan, Search, starting_pairs
 from .splits import propose_splits
-from .tune import T
 
-MASK = T("MASK", 1.1)  # diameter of the basis / the particle's
+MASK = 1.1  # diameter of the basis / the particle's
 #: Signal near the band limit, in noise variances for each function of the basis, that is worth the
 #: cost of a finer band.
 EDGE_SIGNAL = 0.007
 AMPLE_EVIDENCE = 500  # with more, a finer band changes neither classes nor poses
 ALL_FOLDS = np.ones(FOLDS, bool)
-SURE = T("SURE", 25.0)  # evidence above which a particle's shift is no longer searched on a grid
-POOR, TURNS = (
-    T("POOR", 0.3),
-    T("TURNS", 6),
-)  # this share, lowest in evidence, takes turns at a wide search
+SURE = 25.0  # evidence above which a particle's shift is no longer searched on a grid
+POOR, TURNS = 0.3, 6  # this share, lowest in evidence, takes turns at a wide search
 BLOCK = 320  # particles, at most
 
 #: Gives the averages and the proportions that follow from the marked folds.

@@ -8,12 +8,11 @@ from ...operators.fourier import power
 from ...operators.kernels.likelihood import Priors
 from ...preparation.sample import Sample
 from ..base import Matches
-from .tune import T
 
-CONTRAST_RANGE = T("CLO", 0.05), T("CHI", 0.4)  # of the gain's standard deviation
+CONTRAST_RANGE = 0.05, 0.4  # of the gain's standard deviation
 #: Errors of pose and class spread the gains as much again as noise does. Taking that spread for
 #: contrast would let weak junk into the good classes.
-NOISE_MARGIN = T("NM", 2.5)
+NOISE_MARGIN = 2.5
 MEDIAN_SQUARE = 0.455  # of a standard normal
 
 

@@ -24,17 +24,13 @@ from ...operators.kernels.weigh import share_out, weigh
 from ...operators.packing import floats, pack_angles, pack_basis
 from ..base import Matches
 from .templates import Level
-from .tune import T
 
 STAY, NEAR, WIDE = range(3)  # efforts: the last shift alone, three more around it, or all shifts
 
-CANDIDATES = T("CAND", 6)  # classes that are weighed for a particle, at most
-SCREEN_COMPONENTS, SCREEN_BAND = (
-    T("SC", 90),
-    T("SB", 10.0),
-)  # the band is in cycles across the diameter
-OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = T("OC", 40), T("OB", 5.5), T("OK", 32)
-LOCATIONS = T("LOC", 3)  # shifts that are screened after a particle was located, at most
+CANDIDATES = 6  # classes that are weighed for a particle, at most
+SCREEN_COMPONENTS, SCREEN_BAND = 90, 10.0  # the band is in cycles across the diameter
+OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = 40, 5.5, 32
+LOCATIONS = 3  # shifts that are screened after a particle was located, at most
 SCREEN_ANGLES, EXACT_ANGLES = 2, 4  # for each angular frequency
 GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that is tried on it
 MAX_RINGS = 12
@@ -74,7 +70,7 @@ class Plan:
         finest = 1 / basis.disc.ring_frequencies[-1]
         self._spacing = max(finest, diameter / SCREEN_BAND) / GRID_STEPS
         self._wide_spacing, self.outline = self._spacing, None
-        if finest < diameter / (1.5 * OUTLINE_BAND) and not T("NOLOC", 0):
+        if finest < diameter / (1.5 * OUTLINE_BAND):
             rings = basis.disc.within(OUTLINE_BAND / diameter).rings
             energy = power(averages).sum(axis=0) * (
                 basis.ring_power[:, :rings] @ mean_weights[:rings]

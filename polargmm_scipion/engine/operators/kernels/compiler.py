@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
+import uuid
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -13,7 +15,7 @@ from typing import Any, Callable, Iterator
 
 import numba
 from llvmlite import binding
-from numba.core import caching, event
+from numba.core import caching, compiler, event, runtime, serialize
 
 CPU_FEATURES: str = numba.config.CPU_FEATURES
 if CPU_FEATURES is None:
@@ -27,13 +29,7 @@ _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-    if folder := cache_folder():
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            with suppress(RuntimeError):  # there is no source file, or nowhere to write
-                compiled._cache = _Cache(function)
-        finally:
-            numba.config.CACHE_DIR = theirs
+    compiled._cache = _Cache(function.__name__)
     return compiled
 
 
@@ -91,17 +87,34 @@ class _Announcer(event.Listener):
         pass
 
 
-class _Cache(caching.FunctionCache):
-    """A full disk or a damaged file costs a compilation, and not the job."""
+class _Cache(caching.NullCache):
+    """One file for each signature, replaced atomically, so that any number of jobs may race.
 
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # unpickling can raise nearly anything
+    numba's own cache keeps an index that they would share, and loads the whole compiler before it
+    reads it. A full disk or a damaged file costs a compilation, and not the job.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if path := self._path(signature):
+            with suppress(Exception):  # unpickling can raise nearly anything
+                runtime.rtsys.initialize(context)
+                return compiler.CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if path := self._path(signature):
+            draft = path.with_suffix(f".{uuid.uuid4().hex}")
             with suppress(OSError):
-                self.flush()
-            return None
+                try:
+                    path.parent.mkdir(exist_ok=True)
+                    draft.write_bytes(serialize.dumps(result._reduce()))
+                    draft.replace(path)
+                finally:
+                    draft.unlink(missing_ok=True)
 
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*arguments)
+    def _path(self, signature: Any) -> Path | None:
+        folder, digest = cache_folder(), hashlib.sha256(str(signature).encode()).hexdigest()
+        return folder and folder / f"{self._name}-{digest[:16]}.nbc"

@@ -1,0 +1,198 @@
+"""Each compiled kernel against plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, special
+
+from polargmm_scipion.engine.models.marginal.search import starting_pairs
+from polargmm_scipion.engine.models.marginal.templates import Level
+from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions, power
+from polargmm_scipion.engine.operators.grids import ring_grid
+from polargmm_scipion.engine.operators.kernels.images import add_turned, whiten
+from polargmm_scipion.engine.operators.kernels.likelihood import PAIR, Priors
+from polargmm_scipion.engine.operators.kernels.screen import screen
+from polargmm_scipion.engine.operators.kernels.steerable import mix_radially
+from polargmm_scipion.engine.operators.kernels.weigh import accumulate, share_out, weigh
+from polargmm_scipion.engine.operators.packing import floats, moved, pack_angles, pack_basis
+from polargmm_scipion.engine.preparation.normalise import Normaliser
+
+from .test_operators import assert_close, blobs, each_box, each_seed, encode, make_basis
+
+COUNT, CLASSES = 37, 3  # more than one tile, and a part of one
+PRIORS = Priors(30.0, 0.5 - 1j, 9.0, 0.04)
+NOTHING = np.empty((0, 0), np.float32)
+each_prior = pytest.mark.parametrize("deviation", [None, 0.1])
+
+
+class Problem:
+    """Noisy images of a few templates, each with ring weights of its own."""
+
+    def __init__(self, seed, deviation=None, noise=1.0, angles=64):
+        (self.basis, ones), rng = make_basis(48), np.random.default_rng(seed)
+        basis, self.rng = self.basis, rng
+        self.averages = encode(basis, np.concatenate([blobs(48, n) for n in range(CLASSES)]))
+        self.labels, self.turns = np.arange(COUNT) % CLASSES, rng.uniform(-3, 3, COUNT)
+        self.shifts = rng.normal(0, 1.5, (COUNT, 2)) @ [1, 1j]
+        poses = zip(self.labels, -self.turns, -self.shifts * np.exp(1j * self.turns))
+        images = np.concatenate([blobs(48, *pose) for pose in poses])
+        self.spectra = basis.disc.transform(images + noise * rng.normal(size=images.shape))
+        self.weights = 1 + noise * rng.uniform(-0.3, 0.3, (COUNT, len(ones))).astype(np.float32)
+        self.log_shares = np.log([0.5, 0.3, 0.2], dtype=np.float32)
+        packed = pack_basis(basis)
+        grid = pack_angles(packed, angles, deviation)
+        level = Level(basis, np.arange(len(basis)), packed, grid, self.averages, ones)
+        self.level = level(self.averages, self.log_shares, True)
+        self.data = floats(self.spectra), self.weights
+        t = grid.values.astype(float)
+        self.angles = np.r_[t, -t, np.pi + t, np.pi - t]
+        self.log_prior = np.tile(-0.5 * (t / (deviation or np.inf)) ** 2, 4)
+
+    def turned(self, row, shift, frame, variance=0):
+        """Return one image's coefficients at every angle."""
+        disc = self.basis.disc
+        blur = np.exp(-2 * np.pi**2 * variance * power(disc.frequencies))
+        z = self.basis.expand(self.spectra[row] * disc.ramps(np.array([shift])) * blur)
+        return self.basis.rotate(z, frame + self.angles)
+
+    def energies(self, row):
+        spread = self.basis.disc.spread(self.weights[row])
+        return power(self.basis.synthesise(self.averages)) @ spread
+
+
+def over_contrast(product, energy):
+    """Integrate the likelihood ratio over the gain, by quadrature."""
+    gains = np.linspace(-1, 3, 801)[:, None]
+    log_prior = special.log_softmax(-((gains - 1) ** 2) / (2 * PRIORS.contrast_variance))
+    return special.logsumexp(log_prior + gains * product - gains**2 * energy / 2, axis=0)
+
+
+def log_shift_density(shift):
+    return -abs(shift - PRIORS.shift_mean) ** 2 / (2 * PRIORS.shift_variance)
+
+
+@each_seed
+@each_prior
+def test_the_screen_finds_the_best_template_and_shift_of_a_dense_search(seed, deviation):
+    p, points = Problem(seed, deviation), ring_grid(2, 1)
+    starts = starting_pairs(np.arange(COUNT), p.shifts + 1, p.turns + 0.05)
+    grids = np.tile([0, len(points)], (COUNT, 1))
+    found = screen(*p.data, starts, grids, points, *p.level, PRIORS, 1)
+    assert found["row"].tolist() == list(range(COUNT))
+    for row, pair in enumerate(found):
+        shifts, scores = p.shifts[row] + 1 + points * np.exp(-1j * pair["frame"]), []
+        for shift in shifts:
+            products = (p.turned(row, shift, pair["frame"]) @ p.averages.conj().T).real
+            peaks = (products + p.log_prior[:, None]).max(axis=0)
+            scores.append(over_contrast(peaks, p.energies(row)) + log_shift_density(shift))
+        scores, place = np.array(scores), np.abs(shifts - complex(pair["x"], pair["y"])).argmin()
+        own = scores[place, pair["template"]]
+        assert own + p.log_shares[pair["template"]] > (scores + p.log_shares).max() - 0.02
+        assert pair["margin"] == pytest.approx(own - scores[:, pair["rival"]].max(), abs=0.05)
+
+
+@each_seed
+@each_prior
+def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation):
+    p = Problem(seed, deviation)
+    pairs = starting_pairs(np.arange(COUNT), p.shifts, p.turns + 0.05)
+    pairs["template"] = p.rng.integers(CLASSES, size=COUNT)
+    aligned = np.empty((COUNT, len(p.basis)), np.complex64)
+    weigh(*p.data, pairs, *p.level, PRIORS, False, floats(aligned))
+    for row, pair in enumerate(pairs):
+        turned = p.turned(row, p.shifts[row], pair["frame"], pair["variance"])
+        products = (turned @ p.averages[pair["template"]].conj()).real + p.log_prior
+        energy, peak = p.energies(row)[pair["template"]], products.max()
+        gain = np.clip((1 / 0.04 + peak) / (1 / 0.04 + energy), 0.2, 3)
+        narrowing = pair["variance"] / PRIORS.shift_variance
+        ratio = over_contrast(peak, energy)[0] + log_shift_density(p.shifts[row])
+        ratio += special.logsumexp(gain * (products - peak)) - special.logsumexp(p.log_prior)
+        assert (pair["energy"], pair["gain"]) == pytest.approx((energy, gain), rel=1e-3)
+        assert pair["ratio"] == pytest.approx(ratio + np.log(narrowing) + 1 - narrowing, abs=0.05)
+        assert_close(aligned[row], special.softmax(gain * products) @ turned, 0.02)
+
+
+@each_seed
+def test_climbing_finds_the_pose_between_grid_points(seed):
+    p, flat = Problem(seed, noise=0), PRIORS._replace(shift_variance=1e4)
+    pairs = starting_pairs(np.arange(COUNT), p.shifts + 1.5j, 0.3)
+    pairs["template"] = p.labels
+    for _ in range(8):
+        weigh(*p.data, pairs, *p.level, flat, True, NOTHING)
+    assert np.abs(pairs["x"] + 1j * pairs["y"] - p.shifts).max() < 0.05
+    assert np.abs(np.angle(np.exp(1j * (pairs["angle"] - p.turns)))).max() < 0.005
+
+
+@each_seed
+def test_shares_are_the_posterior_and_add_up_to_the_class_sums(seed):
+    rng, pairs = np.random.default_rng(seed), np.zeros(5 * 4, PAIR)
+    pairs["row"], pairs["template"] = np.divmod(np.arange(20), 4)  # two classes and their mirrors
+    pairs["ratio"], pairs["gain"] = rng.normal(50, 1, 20), rng.uniform(0.5, 2, 20)
+    log_shares = np.log(rng.dirichlet([5] * 4), dtype=np.float32)
+    joint = pairs["ratio"].reshape(5, 4) + log_shares
+    shares, best = special.softmax(joint, axis=1), pairs[share_out(pairs, log_shares, 2)]
+    np.testing.assert_allclose(pairs["share"], shares.ravel(), rtol=1e-4)
+    np.testing.assert_allclose(best["evidence"], special.logsumexp(joint, axis=1), rtol=1e-6)
+    assert best["template"].tolist() == joint.argmax(axis=1).tolist()
+    by_class = shares.reshape(5, 2, 2).sum(axis=1)
+    np.testing.assert_allclose(best["confidence"], by_class[range(5), best["template"] % 2], 1e-4)
+
+    aligned, weights = rng.standard_normal((20, 6), np.float32), rng.random((5, 3), np.float32)
+    sums, weight_sums, counts = (np.zeros(shape, np.float32) for shape in [(2, 6), (2, 3), 2])
+    accumulate(pairs, aligned, weights, sums, weight_sums, counts)
+    members = (pairs["template"] % 2 == [[0], [1]]) * shares.ravel()
+    assert_close(sums, members * pairs["gain"] @ aligned, 1e-4)
+    assert_close(weight_sums, members * pairs["gain"] ** 2 @ weights[pairs["row"]], 1e-4)
+    assert_close(counts, members.sum(axis=1), 1e-4)
+
+
+def test_radial_mixing_is_a_block_diagonal_product():
+    basis, rng = make_basis(48)[0], np.random.default_rng(0)
+    matrix = rng.standard_normal((len(basis),) * 2, np.float32)
+    z = rng.standard_normal((COUNT, 2 * len(basis)), np.float32)
+    expected = z.view(np.complex64) @ (matrix * (basis.orders[:, None] == basis.orders))
+    assert_close(mix_radially(z, basis.order_bounds, matrix).view(np.complex64), expected, 1e-5)
+
+
+@each_box
+def test_normalising_removes_the_plane_that_fits_the_rim(box):
+    images, position = np.random.default_rng(0).normal(5, 3, (3, box, box)), pixel_positions(box)
+    rim = np.abs(position / box) > 0.44
+    planes = np.stack([np.ones((box, box)), position.real, position.imag], axis=2)
+    for image, found in zip(images, Normaliser(box)(images, np.zeros(3, bool))[0]):
+        flat = image - planes @ np.linalg.lstsq(planes[rim], image[rim], rcond=None)[0]
+        assert_close(found, flat / flat[rim].std(), 1e-5)
+
+
+@each_box
+def test_whitening_applies_what_is_left_of_the_ctf(box):
+    disc, rng = FourierDisc(box, 2.0, 15), np.random.default_rng(0)
+    images, precision = rng.normal(size=(3, box, box)), rng.random((3, disc.rings), np.float32)
+    ctfs, y = rng.standard_normal((3, len(disc)), np.float32), disc.transform(images)
+    packing = disc.half_planes(images), disc.places, disc.factors, np.cumsum(disc.ring_sizes)
+    spectra, weights, powers = whiten(*packing, ctfs, np.arange(3), precision)
+    left = np.stack([ctfs[0], np.abs(ctfs[1]), np.ones(len(disc))])
+    assert_close(spectra, y * left * disc.spread(precision), 1e-5)
+    assert_close(weights, disc.ring_means(ctfs**2) * precision, 1e-5)
+    assert_close(powers, disc.ring_means(power(y)) * precision, 1e-5)
+
+
+@each_box
+def test_moving_a_spectrum_moves_the_image(box):
+    disc, shifts = FourierDisc(box, 2.0), np.array([3 - 2j, -0.7j])
+    spectra = disc.transform(np.concatenate([blobs(box, 0), blobs(box, 1)]))
+    expected = np.concatenate([blobs(box, 1, shift=shifts[0]), blobs(box, 0, shift=shifts[1])])
+    assert_close(moved(disc, spectra, np.array([1, 0]), shifts), disc.transform(expected), 1e-4)
+
+
+@each_box
+def test_turned_images_are_interpolated_and_added_to_their_slots(box):
+    rng, position = np.random.default_rng(0), pixel_positions(box).ravel()
+    points = position[np.abs(position) < (box - 1) // 2]
+    images, angles = rng.standard_normal((4, box, box), np.float32), rng.random(4, np.float32) * 6
+    mirrored, slots = np.array([False, True, True, False]), np.array([1, 0, 1, 1])
+    sums, expected = np.zeros((2, len(points)), np.float32), np.zeros((2, len(points)))
+    add_turned(images, angles, mirrored, np.float32([points.real, points.imag]), slots, sums)
+    for image, angle, flip, slot in zip(images, angles, mirrored, slots):
+        source = (-points.conj() if flip else points) * np.exp(-1j * angle) + box // 2 * (1 + 1j)
+        expected[slot] += ndimage.map_coordinates(image, [source.imag, source.real], order=1)
+    assert_close(sums, expected, 1e-4)
