@@ -189,6 +189,7 @@ def _run_em(fit: Fit, monitor: Monitor, runtime: Runtime) -> None:
             if runtime.preview and fit.pool.rank == 0:
                 (spectra, sizes), disc = fit.class_spectra(), fit.basis.disc
                 box = max(2 * disc.rings + 2, 48)
+                runtime.iteration = index + 1, fit.iterations
                 runtime.preview(
                     disc.images(spectra, box), sizes.round().astype(int), disc.side / box
                 )

@@ -10,6 +10,8 @@ import numpy as np
 
 from .inputs import Model
 
+FRC_THRESHOLD = 1 / 3  # where the whole average has as much signal as noise
+
 #: The default of a field that is worked out from the others when it is left out.
 _DERIVED: Any = None
 

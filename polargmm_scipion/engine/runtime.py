@@ -37,3 +37,5 @@ class Runtime:
     seconds: dict[str, float] = field(default_factory=dict)
     #: Called with a sentence for the user, such as that a first run is compiling.
     notify: Callable[[str], None] | None = None
+    #: Filled in before each preview: the iterations that are done, and all that there will be.
+    iteration: tuple[int, int] = (0, 0)

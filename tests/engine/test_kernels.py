@@ -67,7 +67,7 @@ def over_contrast(product, energy):
 
 
 def log_shift_density(shift):
-    return -abs(shift - PRIORS.shift_mean) ** 2 / (2 * PRIORS.shift_variance)
+    return -(abs(shift - PRIORS.shift_mean) ** 2) / (2 * PRIORS.shift_variance)
 
 
 @each_seed

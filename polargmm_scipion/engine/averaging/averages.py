@@ -10,8 +10,8 @@ from ..models.base import Matches
 from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
 from ..operators.kernels.images import add_turned
 from ..operators.packing import moved_images
+from ..results import FRC_THRESHOLD
 
-FRC_THRESHOLD = 1 / 3  # where the whole average has as much signal as noise
 SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it
 PIXELS_AT_ONCE = 2**17
 

@@ -30,7 +30,7 @@ class Pool:
         self._executor = ThreadPoolExecutor(threads, "polargmm")
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Like the built-in `map`. Work runs only a little ahead, so that results cannot pile up."""
+        """Like the built-in `map`. Work runs only a little ahead, so results cannot pile up."""
         if min(self.threads, len(items)) <= 1:
             yield from map(work, items)
             return

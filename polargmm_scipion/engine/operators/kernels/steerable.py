@@ -246,7 +246,7 @@ def average_over_angles(basis: Expansion, angles: Angles, work: Workspace) -> No
 
 @kernel
 def mix_radially(coefficients: np.ndarray, bounds: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Multiply (n, 2 * functions) coefficients by a real matrix that has one block for each order."""
+    """Multiply (n, 2 * functions) coefficients by a real matrix with one block for each order."""
     size, rows = coefficients.shape[1], np.arange(len(coefficients))
     before, after, out = new_tile(size), new_tile(size), np.empty_like(coefficients)
     for start in range(0, len(out), LANES):

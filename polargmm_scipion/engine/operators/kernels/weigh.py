@@ -39,7 +39,7 @@ def weigh(
     climb: bool,
     aligned: np.ndarray,
 ) -> None:
-    """Fill in each pair's angle and energy. Then, if `climb`, take a Gauss-Newton step on its shift.
+    """Fill in each pair's angle and energy. If `climb`, take a Gauss-Newton step on its shift.
 
     Otherwise fill in its variance, gain and ratio, and put the posterior mean of the image in the
     template's frame into `aligned`, (pairs, 2 * functions), unless that has no columns.
@@ -125,7 +125,7 @@ def _softmax(products: np.ndarray, peak: Vector, gain: Vector) -> Vector:
 
 @kernel
 def share_out(pairs: np.ndarray, log_shares: np.ndarray, classes: int) -> np.ndarray:
-    """Give each weighed pair its share. Complete each particle's best pair, and return its place."""
+    """Give each weighed pair its share. Complete each particle's best pair; return its place."""
     winners, count, end = np.empty(len(pairs), np.intp), 0, 0
     while end < len(pairs):
         start = best = end
