@@ -1,0 +1,188 @@
+"""Where each box lies on its micrograph, in Å and along the images' own axes.
+
+Coordinates count micrograph pixels, whose size the metadata may omit or misstate, and some programs
+count y from the other edge. Boxes that overlap hold the same noise, so the lag at which they
+correlate tells both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ..inputs import Images, Particles
+from ..operators.neighbours import survey
+
+PAIRS, PAIRS_AT_ONE_PLACE = 40, 8
+BINNED_BOX = 48  # pixels, at least
+SHARED_NOISE = 6.5  # standard deviations; 400 pairs of unrelated real boxes reached 5.4
+LEAST_PAIRS = 3  # that agree on a scale
+TRUSTED = 0.05  # a stated scale stands if the measured one is this close
+SEPARATE_GROUPS = 12  # optics groups; more are beam shifts, and seldom different collections
+LARGEST_COORDINATE = 1e6  # pixels; beyond any detector
+
+
+class Picks(NamedTuple):
+    """An entry for each particle."""
+
+    micrographs: np.ndarray  # from 0
+    centres: np.ndarray  # of the boxes; x + iy in Å, and NaN where that is unknown
+    tubes: np.ndarray  # from 0; all 0 if there are none
+
+
+class _Axes(NamedTuple):
+    """Takes coordinates to Å in an image."""
+
+    factor: complex  # a scale times 1, i, -1 or -i
+    flipped: bool = False
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.factor * (points.conj() if self.flipped else points)
+
+
+class _Overlaps(NamedTuple):
+    """An entry for each of a few pairs of neighbouring picks."""
+
+    steps: np.ndarray  # from one's coordinates to the other's
+    lags: np.ndarray  # Å at which their images correlate best
+    shared: np.ndarray  # whether they hold the same noise there
+    pixel_size: float  # Å; the precision of the lags
+
+
+def locate_picks(particles: Particles) -> Picks | None:
+    """Return the boxes' places, or None if there are no coordinates whose scale can be known."""
+    if particles.micrographs is None or particles.coordinates is None:
+        return None
+    count = len(particles)
+    coordinates = np.array(particles.coordinates, float, order="C")
+    coordinates[~(np.abs(coordinates) < LARGEST_COORDINATE)] = np.nan
+    points = coordinates.view(complex)[:, 0]
+    scales = np.broadcast_to(np.array(particles.coordinate_pixel_size, float), count)
+    stated = np.isfinite(scales) & (scales > 0)
+    points *= np.where(stated, scales, 1)
+
+    micrographs, groups = (
+        _numbered(particles.micrographs, count),
+        _numbered(particles.groups, count),
+    )
+    sources = 2 * groups * (groups.max() < SEPARATE_GROUPS) + stated
+    centres, borrowed = np.full(count, np.nan, complex), None
+    for source in np.argsort(-np.bincount(sources), kind="stable"):
+        rows = np.flatnonzero((sources == source) & np.isfinite(points))
+        overlaps = _overlaps(particles, rows, micrographs[rows], points[rows])
+        axes = _measured_axes(overlaps)
+        if source % 2:
+            axes = _checked(axes, overlaps, particles.box * particles.pixel_size)
+        else:  # a small group is most likely like the larger ones
+            axes = borrowed = axes or borrowed
+        if axes:
+            centres[rows] = axes(points[rows])
+    if np.isnan(centres).all():
+        return None
+    return Picks(micrographs, centres, _numbered(particles.tubes, count))
+
+
+def _numbered(names: np.ndarray | None, count: int) -> np.ndarray:
+    if names is None:
+        return np.zeros(count, np.intp)
+    return np.unique(np.broadcast_to(names, count), return_inverse=True)[1]
+
+
+def _checked(measured: _Axes | None, overlaps: _Overlaps, side: float) -> _Axes | None:
+    """Return the axes for coordinates whose scale is stated; None if they are placeholders."""
+    if measured is None:
+        close = overlaps.shared[np.abs(overlaps.steps) < side / 4]
+        return None if len(close) >= LEAST_PAIRS and close.mean() < 0.1 else _Axes(1)
+    scale = abs(measured.factor)
+    return (
+        measured._replace(factor=measured.factor / scale) if abs(scale - 1) < TRUSTED else measured
+    )
+
+
+def _measured_axes(overlaps: _Overlaps) -> _Axes | None:
+    """Return the axes that most pairs agree on, if they are enough to tell."""
+    telling = overlaps.shared & (overlaps.steps != 0) & (overlaps.lags != 0)
+    steps, lags = overlaps.steps[telling], overlaps.lags[telling]
+    if len(steps) < LEAST_PAIRS:
+        return None
+    slack = 1.5 * overlaps.pixel_size + 0.03 * np.abs(lags)
+
+    def misfits(axes: _Axes) -> np.ndarray:
+        return np.minimum(np.abs(axes(steps) - lags) / slack, 1)
+
+    # The usual axes come first, and so win a tie.
+    senses = [_Axes(turn, flipped) for turn in (1, -1, 1j, -1j) for flipped in (False, True)]
+    trials = [
+        _Axes(turn * scale, flipped) for turn, flipped in senses for scale in abs(lags / steps)
+    ]
+    best = min(trials, key=lambda axes: np.square(misfits(axes)).sum())
+    agree = misfits(best) < 1
+    if agree.sum() < max(LEAST_PAIRS, len(steps) / 2):
+        return None
+    expected, lags = best(steps[agree]), lags[agree]
+    if np.linalg.norm(lags) < overlaps.pixel_size / (3 * TRUSTED):  # a lag errs by a third pixel
+        return None
+    correction = np.vdot(expected, lags).real / np.vdot(expected, expected).real
+    return best._replace(factor=best.factor * correction)
+
+
+def _overlaps(
+    particles: Particles, rows: np.ndarray, micrographs: np.ndarray, points: np.ndarray
+) -> _Overlaps:
+    binning = max(particles.box // BINNED_BOX, 1)
+    pairs, pixel_size = _neighbours(micrographs, points), binning * particles.pixel_size
+    steps = points[pairs[1]] - points[pairs[0]]
+    if not len(steps):
+        return _Overlaps(steps, steps, np.zeros(0, bool), pixel_size)
+    wanted, places = np.unique(rows[pairs.ravel()], return_inverse=True)
+    images = _whitened(particles.images, wanted, binning)
+    lags, heights = _best_lags(*images[places.reshape(2, -1)])
+    return _Overlaps(steps, lags * pixel_size, heights > SHARED_NOISE, pixel_size)
+
+
+def _neighbours(micrographs: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return (2, pairs): close ones, which surely overlap, to far ones, which fix a scale best."""
+    found = [np.empty((2, 0), np.intp)]
+    for rows, gaps in survey(micrographs, points):
+        found += [[rows, rows[g.argmin(axis=1)]] for g in (gaps, np.where(gaps, gaps, np.inf))]
+    pairs = np.unique(np.sort(np.concatenate(found, axis=1), axis=0), axis=1)
+    pairs = pairs[:, pairs[0] != pairs[1]]
+    gaps = np.abs(points[pairs[0]] - points[pairs[1]])
+    order, same = np.argsort(gaps, kind="stable"), np.count_nonzero(gaps == 0)
+    ranks = np.arange(len(gaps) - same)
+    if len(ranks) > PAIRS:
+        ranks = np.arange(PAIRS) + np.geomspace(1, len(ranks) - PAIRS, PAIRS).astype(int) - 1
+    return pairs[:, order[np.r_[: min(same, PAIRS_AT_ONE_PLACE), same + ranks]]]
+
+
+def _whitened(stack: Images, rows: np.ndarray, binning: int) -> np.ndarray:
+    """Return binned images in which noise outweighs the particles, and broken ones as zero."""
+    box = stack.shape[1] // binning
+    images = np.array(stack[rows], np.float32)[:, : box * binning, : box * binning]
+    images[~np.isfinite(images).all(axis=(1, 2))] = 0
+    images = images.reshape(-1, box, binning, box, binning).mean(axis=(2, 4), dtype=float)
+    spectra = fft.rfft2(_standardised(images))
+    power = np.mean(np.abs(spectra) ** 2, axis=0)
+    images = fft.irfft2(spectra / np.sqrt(power + 0.01 * power.mean() + 1e-30), (box, box))
+    return _standardised(images).astype(np.float32)
+
+
+def _standardised(images: np.ndarray) -> np.ndarray:
+    """Clipping keeps two hot pixels from passing for shared noise."""
+    images = images - images.mean(axis=(1, 2), keepdims=True)
+    return np.clip(images / (images.std(axis=(1, 2), keepdims=True) + 1e-100), -4, 4)
+
+
+def _best_lags(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each second box lies in the first, and how many deviations its peak is high."""
+    box = first.shape[1]
+    shape = (fft.next_fast_len(2 * box, real=True),) * 2
+    products = fft.irfft2(fft.rfft2(first, shape) * fft.rfft2(second, shape).conj(), shape)
+    lags = fft.fftfreq(shape[0], 1 / shape[0])
+    shared = (box - np.abs(lags)).clip(min=0)
+    area = np.outer(shared, shared).clip(min=box**2 / 16)  # a sliver's sum is far from Gaussian
+    heights = (products / np.sqrt(area, dtype=np.float32)).reshape(len(first), -1)
+    y, x = np.unravel_index(heights.argmax(axis=1), shape)
+    return lags[x] + 1j * lags[y], heights.max(axis=1)

@@ -1,0 +1,95 @@
+"""Picks that are one particle. Lengths are in Å, and origins are x + iy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..operators.neighbours import connected, near_pairs, survey
+from .coordinates import Picks
+
+DISTANCE_SHARE = 0.2  # of the diameter
+LARGEST_GROUP = 8  # picks, unless they are closer than the first of LINK_LENGTHS
+LINK_LENGTHS = 0.7 ** np.arange(8, 0, -1)  # of the reach
+CROSSING = np.radians(30)  # segments at a wider angle belong to different filaments
+
+
+def default_distance(diameter: float) -> float:
+    """Return the distance within which two aligned picks are one particle."""
+    return DISTANCE_SHARE * diameter
+
+
+def possible_copies(picks: Picks, origins: np.ndarray, reach: float) -> np.ndarray:
+    """Return for each pick the lowest row of its group: those that shifts could make one particle.
+
+    Picks within `reach` of each other, once moved by their starting `origins`, are linked. In a
+    crowded field or along a filament the links would join everything, so the shortest are made
+    first, and a group stops growing before it gets large.
+    """
+    positions = picks.centres - origins
+    pairs = _pairs(picks, positions, np.isfinite(positions), reach)
+    lengths = np.abs(positions[pairs[0]] - positions[pairs[1]])
+    rounds = np.digitize(lengths, reach * LINK_LENGTHS, right=True)
+    groups = joined = connected(pairs[:, rounds == 0], len(positions))
+    for index in range(1, len(LINK_LENGTHS) + 1):
+        joined = connected(joined[pairs[:, rounds == index]], len(joined))[joined]
+        groups = np.where(np.bincount(joined)[joined] <= LARGEST_GROUP, joined, groups)
+    return groups
+
+
+def extra_picks(
+    picks: Picks,
+    origins: np.ndarray,
+    evidence: np.ndarray,
+    distance: float,
+    filament_psi: np.ndarray | None = None,
+) -> np.ndarray:
+    """Tell for each pick whether a better one that stays is within `distance`, both being aligned.
+
+    A pick whose `evidence` is NaN takes no part. Give `filament_psi`, the angles that lay them
+    horizontal, if the picks are segments of filaments.
+    """
+    usable = np.isfinite(picks.centres - origins) & ~np.isnan(evidence)
+    if filament_psi is None:
+        pairs = _pairs(picks, picks.centres - origins, usable, distance)
+    else:
+        pairs = _same_segments(picks, origins, np.exp(-1j * filament_psi), usable, distance)
+    a, b = np.sort(pairs, axis=0)
+    better, worse = np.where(evidence[a] >= evidence[b], [a, b], [b, a])
+    extra = np.zeros(len(evidence), bool)
+    while len(better):
+        in_doubt = np.zeros_like(extra)
+        in_doubt[worse] = True
+        extra[worse[~in_doubt[better]]] = True
+        # An extra pick displaces no other, or a chain of near ones would leave only its best.
+        undecided = ~(extra[better] | extra[worse])
+        better, worse = better[undecided], worse[undecided]
+    return extra
+
+
+def _pairs(picks: Picks, positions: np.ndarray, usable: np.ndarray, radius: float) -> np.ndarray:
+    rows = np.flatnonzero(usable)
+    return rows[near_pairs(picks.micrographs[rows], positions[rows], radius)]
+
+
+def _same_segments(
+    picks: Picks, origins: np.ndarray, axes: np.ndarray, usable: np.ndarray, distance: float
+) -> np.ndarray:
+    """Return the pairs that lie on one filament, well under a step between segments apart."""
+    # A shift along the tube may slide a segment onto the next, so only that across it counts.
+    positions = picks.centres - 1j * axes * (origins / axes).imag
+    a, b = pairs = _pairs(picks, positions, usable, distance)
+    along = np.abs(((picks.centres[a] - picks.centres[b]) / axes[a]).real)
+    parallel = np.abs((axes[a] / axes[b]).imag) < np.sin(CROSSING)
+    return pairs[:, parallel & (along < 0.45 * _segment_step(picks))]
+
+
+def _segment_step(picks: Picks) -> float:
+    """Return the distance between successive segments; inf if no tube has three."""
+    rows = np.flatnonzero(np.isfinite(picks.centres))
+    tubes = (picks.micrographs * len(picks.tubes) + picks.tubes)[rows]
+    # The nearest may be a copy. A low quantile, since an earlier selection may have left holes.
+    found = survey(tubes, picks.centres[rows])
+    second = [np.sort(np.where(gaps, gaps, np.inf))[:, 1] for _, gaps in found]
+    steps = np.concatenate([np.empty(0), *second])
+    steps = steps[np.isfinite(steps)]
+    return float(np.quantile(steps, 0.1)) if len(steps) else np.inf
