@@ -15,10 +15,15 @@ LITTLE_KEPT = 1 / 3  # of the distinct particles
 FEW_PER_CLASS = 30  # particles, on average; the average of fewer real ones is mostly noise
 
 
-def findings(result: Classification) -> list[str]:
-    """Return a line each on filaments, verdicts, molecules, duplicates and views, where due."""
-    topics = _filaments, _verdicts, _unsure, _molecules, _duplicates, _views
-    return [line for topic in topics if (line := topic(result))]
+def findings(result: Classification, ids: np.ndarray | None = None) -> list[str]:
+    """Return a line each on filaments, verdicts, molecules, duplicates and views, where due.
+
+    `ids` are the classes' numbers as the user sees them, if they do not count from 1.
+    """
+    ids = np.arange(len(result.classes.sizes)) + 1 if ids is None else np.asarray(ids)
+    lines = [_filaments(result), _verdicts(result), _unsure(result, ids)]
+    lines += [_molecules(result), _duplicates(result), _views(result)]
+    return [line for line in lines if line]
 
 
 def warnings(result: Classification) -> list[str]:
@@ -41,11 +46,11 @@ def _verdicts(result: Classification) -> str:
     return f"Verdicts: {', '.join(parts)}."
 
 
-def _unsure(result: Classification) -> str | None:
+def _unsure(result: Classification, ids: np.ndarray) -> str | None:
     classes = result.classes
     unsure = classes.verdicts == "unsure"
     parts = [
-        f"{spell_ids(np.flatnonzero(unsure & (classes.reasons == reason)) + 1)} ({reason})"
+        f"{spell_ids(ids[unsure & (classes.reasons == reason)])} ({reason})"
         for reason in dict.fromkeys(classes.reasons[unsure].tolist())
     ]
     return f"Unsure classes are selected; look at {'; '.join(parts)}." if parts else None

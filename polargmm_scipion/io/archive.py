@@ -13,6 +13,7 @@ from ..engine import Classification, Model
 from ..errors import InputError
 from .atomic import replacing
 
+#: It rises when a member changes its meaning. Readers pass over members that they do not know.
 VERSION = 1
 
 
@@ -33,8 +34,16 @@ def load_model(path: str | Path) -> Model:
     return _rebuild(Model, load_archive(path, "model"))
 
 
-def save_preview(path: Path, averages: np.ndarray, sizes: np.ndarray, pixel_size: float) -> None:
-    save_archive(path, "preview", {"averages": averages, "sizes": sizes, "pixel_size": pixel_size})
+def save_preview(
+    path: Path,
+    averages: np.ndarray,
+    sizes: np.ndarray,
+    pixel_size: float,
+    iteration: tuple[int, int] = (0, 0),
+) -> None:
+    """`iteration` counts those that are done and all that there will be."""
+    arrays = {"averages": averages, "sizes": sizes, "pixel_size": pixel_size}
+    save_archive(path, "preview", {**arrays, "iteration": np.array(iteration)})
 
 
 def load_preview(path: str | Path) -> tuple[np.ndarray, np.ndarray, float]:

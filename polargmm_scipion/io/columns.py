@@ -60,6 +60,13 @@ def as_numbers(column: np.ndarray) -> np.ndarray:
         return np.array([_number(word) for word in column.tolist()])
 
 
+def as_codes(column: np.ndarray) -> np.ndarray:
+    """Number the distinct values from 0, in order of appearance."""
+    starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]])  # most files have long runs
+    _, first, codes = np.unique(column[starts], return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes].repeat(np.diff(starts, append=len(column)))
+
+
 def _number(word: bytes) -> float:
     try:
         return float(word)

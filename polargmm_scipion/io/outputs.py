@@ -8,11 +8,12 @@ import numpy as np
 
 from ..engine import Classification
 from ..engine.results import Rejection
-from .columns import Table, as_bytes
+from .columns import Table, as_bytes, length
 from .locate import spell
 from .particles import ParticleSet
 from .star import write_blocks
 
+DUPLICATE = "polargmmDuplicate"
 MIRRORED = "polargmmMirrored"
 REASON = "polargmmRejection"
 REASONS = {
@@ -31,7 +32,7 @@ def write_classified(
     """Write particles.star, selected.star and, if any particle was rejected, rejected.star."""
     found = result.particles
     kept = found.labels >= 0
-    table = _without(source.table, MIRRORED, REASON)
+    table = _without(source.table, DUPLICATE, MIRRORED, REASON)
     table["rlnClassNumber"] = as_bytes(found.labels + 1)
     table["rlnAnglePsi"] = as_bytes(np.degrees(np.angle(np.exp(1j * found.psi.astype(float)))))
     table.update(_origin_columns(source, found.origins))
@@ -39,11 +40,14 @@ def write_classified(
     # With a new psi, the other two angles of a 3D pose would describe a pose that nobody found.
     for label in table.keys() & {"rlnAngleRot", "rlnAngleTilt"}:
         table[label] = as_bytes(0.0).repeat(len(kept))
+    if result.filaments:
+        _complete_priors(table)
+    if result.duplicate_distance:
+        table[DUPLICATE] = as_bytes(found.duplicate)
     if mirror:
         table[MIRRORED] = as_bytes(found.mirrored)
-    selected = kept & result.classes.selected[found.labels]
     _write_rows(folder / "particles.star", source, table, kept)
-    _write_rows(folder / "selected.star", source, table, selected)
+    _write_rows(folder / "selected.star", source, table, result.kept)
     _write_rejected(folder, source, found.rejection)
 
 
@@ -74,8 +78,20 @@ def write_classes(path: Path, stack: Path, result: Classification) -> None:
         "rlnClassScore": classes.scores,
         "rlnSelected": classes.selected,
         "polargmmClassSize": classes.sizes,
+        "polargmmVerdict": classes.verdicts,
+        "polargmmReason": classes.reasons,
+        "polargmmMolecule": classes.molecules,
     }
+    if classes.views is not None:
+        table["polargmmView"] = classes.views
     write_blocks(path, {"model_classes": table})
+
+
+def _complete_priors(table: Table) -> None:
+    """Add what RELION's helical jobs require. Its own Class2D leaves given priors alone too."""
+    table.setdefault("rlnAnglePsiPrior", table["rlnAnglePsi"])
+    table.setdefault("rlnAngleTiltPrior", as_bytes(90.0).repeat(length(table)))
+    table.setdefault("rlnAnglePsiFlipRatio", as_bytes(0.5).repeat(length(table)))
 
 
 def _without(table: Table, *labels: str) -> Table:

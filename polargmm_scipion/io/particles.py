@@ -17,6 +17,7 @@ from .columns import Table, as_bytes, length
 from .cryosparc import read_cs_metadata
 from .locate import Located, locate, spell
 from .metadata import Metadata, complete_optics, link, read_star_metadata
+from .picks import read_picks
 from .stacks import FORMATS, StackImages, marked_as_stack, open_stack, split_format
 
 
@@ -57,9 +58,10 @@ def read_particles(
     ctf = None if no_ctf else optics.read_ctf(metadata, phase_flipped)
     origins = None if ignore_shifts else optics.read_origins(metadata, pixel_size)
     groups = np.unique(metadata.groups, return_inverse=True)[1]
-    particles = Particles(images, pixel_size, ctf, groups, origins)
+    picks, remarks = read_picks(metadata)
+    particles = Particles(images, pixel_size, ctf, groups, origins, **picks)
 
-    notes = [_describe(particles, len(images.stacks), groups.max() + 1)]
+    notes = [_describe(particles, len(images.stacks), groups.max() + 1), *remarks]
     overridden = not np.allclose(stated, pixel_size, rtol=optics.SAME_SIZE)
     if overridden and not np.isnan(stated).all():
         low, high = float(np.nanmin(stated)), float(np.nanmax(stated))
