@@ -45,10 +45,14 @@ setup(
     ],
     extras_require={
         "mpi": ["mpi4py"],
+        "cryosparc": ["lz4"],
         "test": [
             "pytest",
             "mpi4py",
             "wheel",
+            "selenium",
+            "cryosparc-tools<5",
+            "lz4",
             "scipion-app",
             "scipion-em-relion",
             "scipion-em-xmipp",

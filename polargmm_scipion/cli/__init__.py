@@ -13,7 +13,12 @@ from .. import __version__
 from ..errors import InputError
 from .failure import reporting_failure
 
-COMMANDS = ("classify", "center", "simulate", "evaluate")
+COMMANDS = {
+    "classify": "classify and align particles in 2D",
+    "center": "centre particles, without references",
+    "simulate": "simulate particles with known views and poses",
+    "evaluate": "score a classification against a simulation's truth",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,15 +47,16 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     parser = _Parser(prog="polargmm", description=__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"polargmm {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in [name for name in COMMANDS if [name] == words[:1]] or COMMANDS:
-        module = importlib.import_module(f".{name}", __name__)
+    for name, purpose in COMMANDS.items():
         command = commands.add_parser(
             name,
-            help=(module.__doc__ or "").partition("\n")[0],
-            description=module.__doc__,
+            help=purpose,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        if name in words[:1]:
+            module = importlib.import_module(f".{name}", __name__)
+            command.description = module.__doc__
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
     return parser

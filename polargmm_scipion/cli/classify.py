@@ -27,6 +27,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--classes", type=int, metavar="K", help="how many (default: one for each reference)")
     add("--seed", type=int, metavar="N", help="the same seed gives the same result (default: 0)")
     add("--mirror", action="store_true", help="also search mirror images, which RELION cannot hold")
+    add("--name", metavar="TEXT", help="the report's title (default: the name of DIR)")
+
+    group = parser.add_argument_group("picks")
+    group.add_argument(
+        "--duplicate-distance",
+        type=float,
+        metavar="A",
+        help="picks this close in Å, once shifted, are one particle; 0 turns the check off "
+        "(default: from the diameter)",
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--filaments",
+        action="store_const",
+        const=True,
+        help="the particles are helical segments (default: if they have tubes and psi priors)",
+    )
+    add("--no-filaments", action="store_const", const=False, dest="filaments", help="they are not")
 
     add = parser.add_argument_group("references").add_argument
     add(
@@ -47,11 +65,12 @@ def run(args: argparse.Namespace) -> None:
     given = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
     if args.references is not None:
-        job.run(Classify(settings, *read_references(args.references, args.reference_pixel_size)))
+        start, files = read_references(args.references, args.reference_pixel_size)
+        job.run(Classify(settings, start, files, args.name))
     elif args.reference_pixel_size is not None:
         raise InputError("--reference-pixel-size has no references; add --references")
     else:
-        job.run(Classify(settings))
+        job.run(Classify(settings, name=args.name))
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

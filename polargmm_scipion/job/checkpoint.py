@@ -1,9 +1,10 @@
-"""The engine's latest state on disk, tied to the job that it belongs to."""
+"""The engine's latest state on disk, with the marks of the job that it belongs to."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Callable
 
 import numpy as np
 
@@ -19,20 +20,22 @@ class Checkpoint:
 
     path: Path
     fingerprint: str
+    marks: Callable[[], dict[str, str]] = dict  # whatever else tells the job from others
 
     def save(self, state: dict[str, np.ndarray]) -> None:
         arrays = {_STATE + name: array for name, array in state.items()}
-        save_archive(self.path, "checkpoint", {"fingerprint": self.fingerprint, **arrays})
+        marks = {**self.marks(), "fingerprint": self.fingerprint}
+        save_archive(self.path, "checkpoint", {**marks, **arrays})
 
     def load(self) -> dict[str, np.ndarray] | None:
-        owner, state = self.read()
-        return state if state and owner == self.fingerprint else None
+        marks, state = self.read()
+        return state if state and marks.get("fingerprint") == self.fingerprint else None
 
-    def read(self) -> tuple[str | None, dict[str, np.ndarray]]:
-        """Return the stored fingerprint and state, whoever's. A damaged file holds neither."""
+    def read(self) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+        """Return the stored marks and state, whoever's. A damaged file holds neither."""
         try:
             arrays = load_archive(self.path, "checkpoint")
         except InputError:
-            return None, {}
-        owner = str(arrays.pop("fingerprint"))
-        return owner, {name[len(_STATE) :]: array for name, array in arrays.items()}
+            return {}, {}
+        marks = {name: str(word) for name, word in arrays.items() if not name.startswith(_STATE)}
+        return marks, {name[len(_STATE) :]: arrays[name] for name in arrays if name not in marks}

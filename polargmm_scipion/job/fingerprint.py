@@ -1,31 +1,81 @@
-"""A digest of everything that decides a job's outputs."""
+"""What makes two jobs the same: their metadata, options and pixels, but no path, time or release.
+
+A change to what is digested here orphans users' runs, unless released.py keeps the old way.
+"""
 
 from __future__ import annotations
 
 import hashlib
+import threading
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, is_dataclass
-from typing import Any, Iterator
+from pathlib import Path
+from typing import Any, Iterator, Mapping
 
 import numpy as np
 
-from .. import __version__
 from ..io import ParticleSet
+from ..io.columns import as_codes
+from ..io.stacks import StackImages
+
+_PATHS = ("rlnImageName", "rlnMicrographName")
+_BLOCK_PIXELS = 2**20
+_MOST_READERS = 8
 
 
-def fingerprint(source: ParticleSet, *parameters: Any) -> str:
-    """Digest the metadata, the parameters and each stack's place, size and times of change."""
-    stacks = []
-    for stack in source.located.images.stacks:
-        status = stack.path.stat()
-        stacks.append(
-            (stack.path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        )
-    particles = source.particles
-    understood = particles.pixel_size, particles.ctf, particles.groups, particles.origins
-    digest = hashlib.sha256()
-    for part in _parts([__version__, source.table, source.optics, understood, stacks, parameters]):
-        digest.update(part)
-    return digest.hexdigest()
+class Fingerprint:
+    """The marks that a job leaves in its checkpoints and its run.json, and their comparison."""
+
+    def __init__(self, source: ParticleSet, parameters: Mapping[str, Any], threads: int) -> None:
+        particles, images = source.particles, source.located.images
+        table = {label: column for label, column in source.table.items() if label not in _PATHS}
+        if "rlnMicrographName" in source.table:
+            table["rlnMicrographName"] = as_codes(source.table["rlnMicrographName"])
+        used = particles.pixel_size, particles.ctf is not None, particles.origins is not None
+        self.job = digest(table, source.optics, used, sorted(parameters.items()))
+        self.names = digest([source.table.get(label) for label in _PATHS])
+        self._stamps = digest(stamps(images), images.files, images.indices)
+        self._pixels = _PixelDigest(images, min(threads, _MOST_READERS))
+
+    def matches(self, marks: Mapping[str, Any]) -> bool:
+        """Tell whether this job left these marks. Reads the images only if their files differ."""
+        if marks.get("fingerprint") != self.job:
+            return False
+        if marks.get("stamps") == self._stamps:
+            self._pixels.value = self._pixels.value or marks.get("pixels", "")
+            return True
+        return bool(marks.get("pixels")) and marks["pixels"] == self._pixels.wait()
+
+    def start(self) -> None:
+        """Digest the pixels in the background, while the fit leaves the disk idle."""
+        self._pixels.start()
+
+    def marks(self, wait: bool = False) -> dict[str, str]:
+        """Unless told to wait for the pixels' digest, leave it empty while it is unfinished."""
+        pixels = self._pixels.wait() if wait else self._pixels.value
+        return {"fingerprint": self.job, "stamps": self._stamps, "pixels": pixels}
+
+    def close(self) -> None:
+        self._pixels.cancel()
+
+
+def stamps(images: StackImages) -> list[tuple[Path, int, int, int]]:
+    """Return each stack's place, size and times of change. While they last, so do its images."""
+    return [_stamp(stack.path) for stack in images.stacks]
+
+
+def digest(*values: Any) -> str:
+    """Digest arrays and plain values, within any lists, dictionaries and dataclasses."""
+    total = hashlib.sha256()
+    for part in _parts(values):
+        total.update(part)
+    return total.hexdigest()
+
+
+def _stamp(path: Path) -> tuple[Path, int, int, int]:
+    status = path.stat()
+    return path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -42,3 +92,61 @@ def _parts(value: Any) -> Iterator[Any]:
         yield np.ascontiguousarray(value).data
     else:
         yield ascii(value).encode() + b";"
+
+
+class _PixelDigest:
+    """A digest of every pixel of the images in use. Headers and other images play no part."""
+
+    def __init__(self, images: StackImages, readers: int) -> None:
+        self.value = ""
+        self._images, self._readers = images, readers
+        self._cancelled = threading.Event()
+        self._thread = threading.Thread(target=self._try, daemon=True)
+
+    def start(self) -> None:
+        if not self.value:
+            self._thread.start()
+
+    def wait(self) -> str:
+        if self._thread.is_alive():
+            self._thread.join()
+        if not self.value:
+            self._cancelled.clear()
+            self._compute()
+        return self.value
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _try(self) -> None:
+        try:
+            self._compute()
+        except Exception:  # `wait` meets the same error, where it can be reported
+            return
+
+    def _compute(self) -> None:
+        files, indices = self._images.files, self._images.indices
+        order = np.lexsort((indices, files))  # as they lie on the disk
+        blocks = []
+        for rows in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
+            size = max(1, _BLOCK_PIXELS // self._images.stacks[files[rows[0]]].shape[1] ** 2)
+            blocks += [rows[start : start + size] for start in range(0, len(rows), size)]
+        checksums = np.zeros(len(order), np.uint32)
+
+        def read(share: list[np.ndarray]) -> None:
+            for rows in share:
+                if self._cancelled.is_set():
+                    return
+                block = self._images.stacks[files[rows[0]]].read(indices[rows])
+                checksums[rows] = [zlib.crc32(image.data) for image in block]
+
+        with ThreadPoolExecutor(self._readers) as readers:
+            try:
+                list(readers.map(read, [blocks[i :: self._readers] for i in range(self._readers)]))
+            except BaseException:
+                self._cancelled.set()
+                raise
+        if not self._cancelled.is_set():
+            self.value = digest(checksums)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import fcntl
 import json
 import os
 import shutil
 import tempfile
-import time
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any, Iterable, Iterator
+from typing import Any, Callable, Iterable, Iterator
 
 from ..errors import InputError
 from ..io.atomic import draft_of
 from .checkpoint import Checkpoint
+from .fingerprint import Fingerprint
+from .lock import locked
 
 RECORD = "run.json"  # removed first and published last, so it vouches for the other files
 RECORD_VERSION = 1
@@ -40,53 +40,59 @@ class Claim(Enum):
 
     NEW = auto()
     RESUMED = auto()
+    UPGRADED = auto()  # resumed, from a checkpoint that release 0.1 began
+    MOVED = auto()  # finished, but the images have other paths than the outputs say
     FINISHED = auto()
 
 
 class OutputFolder:
-    def __init__(self, path: Path, fingerprint: str) -> None:
-        self.path, self._fingerprint = path, fingerprint
-        self.checkpoint = Checkpoint(path / "checkpoint.npz", fingerprint)
+    def __init__(
+        self, path: Path, fingerprint: Fingerprint, released: Callable[[], str | None]
+    ) -> None:
+        """`released` gives the fingerprint that this job had in release 0.1."""
+        self.path, self._fingerprint, self._released = path, fingerprint, released
+        self.checkpoint = Checkpoint(path / "checkpoint.npz", fingerprint.job, self._marks)
         self.preview = path / "preview.npz"
         self._staging = path / ".staging"
+        self._upgraded = False
 
     @contextmanager
     def held(self, inputs: Iterable[Path]) -> Iterator[None]:
         """Make the folder, keep other jobs out of it, and tidy it however the job ends."""
         self._spare(inputs)
         make_writable(self.path, "--out")
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            self._lock(descriptor)
+        with locked(self.path, _LOCK_TRIES):
             try:
                 yield
             finally:
+                self._fingerprint.close()
                 self._tidy()
-        finally:
-            os.close(descriptor)
 
     def claim(self, resume: bool, overwrite: bool) -> Claim:
         """Take the folder for this job, or refuse to destroy earlier work unasked."""
-        owner, state = self.checkpoint.read()
-        record = self._record()
-        is_ours = resume and record.get("fingerprint") == self._fingerprint
-        if is_ours and all((self.path / name).is_file() for name in record["outputs"]):
-            if overwrite or owner == self._fingerprint:
+        marks, state = self.checkpoint.read()
+        record = read_record(self.path)
+        is_ours, goes_on = resume and self._left(record), resume and self._left(marks)
+        if is_ours and all((self.path / name).exists() for name in record["outputs"]):
+            if overwrite or goes_on:
                 self.checkpoint.path.unlink(missing_ok=True)
-            return Claim.FINISHED
-        if resume and owner == self._fingerprint:
-            return Claim.RESUMED if state else Claim.NEW
-        other = " from other inputs or options" if resume else ""
+            moved = record.get("names", self._fingerprint.names) != self._fingerprint.names
+            return Claim.MOVED if moved else Claim.FINISHED
+        if goes_on and state:
+            self._upgraded = "stamps" not in marks or "begun_by" in marks
+            if marks["fingerprint"] != self._fingerprint.job:
+                self.checkpoint.save(state)
+            return Claim.UPGRADED if self._upgraded else Claim.RESUMED
         if state and not overwrite:
             raise InputError(
-                f"{self.path} holds an unfinished run{other}; "
+                f"{self.path} holds an unfinished run{self._difference(marks) * resume}; "
                 "repeat its command with --resume, or add --overwrite to start again"
             )
         used = [name for name in OUTPUTS if os.path.lexists(self.path / name)]
-        if used and not (overwrite or is_ours):
+        if used and not (overwrite or is_ours or goes_on):
             raise InputError(
-                f"{self.path} already holds a result{other} ({', '.join(used[:2])}); "
-                "choose another --out or add --overwrite"
+                f"{self.path} already holds a result{self._difference(record) * resume} "
+                f"({', '.join(used[:2])}); choose another --out or add --overwrite"
             )
         self.checkpoint.save({})
         return Claim.NEW
@@ -106,7 +112,8 @@ class OutputFolder:
         """Put the staged files, and a record of the run, in place of any earlier result."""
         names = sorted(file.name for file in self._staging.iterdir())
         head = {"format": "polargmm run", "version": RECORD_VERSION}
-        record = {**head, **record, "outputs": names, "fingerprint": self._fingerprint}
+        marks = {**self._fingerprint.marks(wait=True), "names": self._fingerprint.names}
+        record = {**head, **record, "outputs": names, **marks}
         (self._staging / RECORD).write_text(json.dumps(record, indent=2) + "\n")
         for file in self._staging.iterdir():
             with open(file, "rb") as written:
@@ -117,12 +124,21 @@ class OutputFolder:
             os.replace(self._staging / name, self.path / name)
         self.checkpoint.path.unlink(missing_ok=True)
 
-    def _record(self) -> dict[str, Any]:
-        try:
-            record = json.loads((self.path / RECORD).read_bytes())
-        except (OSError, ValueError):
-            return {}
-        return record if isinstance(record, dict) else {}
+    def _marks(self) -> dict[str, str]:
+        return {**self._fingerprint.marks(), **({"begun_by": "0.1"} if self._upgraded else {})}
+
+    def _left(self, marks: dict[str, Any]) -> bool:
+        """Tell whether this job left these marks, in this release or in 0.1."""
+        if "stamps" in marks:
+            return self._fingerprint.matches(marks)
+        return "fingerprint" in marks and marks["fingerprint"] == self._released()
+
+    def _difference(self, marks: dict[str, Any]) -> str:
+        if marks.get("fingerprint") == self._fingerprint.job:
+            return " from images that have changed since"
+        if marks and "stamps" not in marks:
+            return " from other inputs or options, or from stacks touched since release 0.1 ran it"
+        return " from other inputs or options"
 
     def _spare(self, inputs: Iterable[Path]) -> None:
         folder = Path(os.path.realpath(self.path))
@@ -133,24 +149,24 @@ class OutputFolder:
                     f"the run would replace its own input {path}; choose another --out"
                 )
 
-    def _lock(self, descriptor: int) -> None:
-        for _ in range(_LOCK_TRIES):
-            try:
-                return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.1)
-            except OSError:  # some cluster file systems have no locks
-                return None
-        raise InputError(f"another job is writing to {self.path}; stop it or choose another --out")
-
     def _tidy(self) -> None:
         shutil.rmtree(self._staging, ignore_errors=True)
         spent = [self.preview, draft_of(self.preview), draft_of(self.checkpoint.path)]
-        if self.checkpoint.read() == (self._fingerprint, {}):
+        marks, state = self.checkpoint.read()
+        if marks.get("fingerprint") == self._fingerprint.job and not state:
             spent.append(self.checkpoint.path)
         for path in spent:
             with suppress(OSError):
                 path.unlink()
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """Return the content of a folder's run.json; empty if there is no whole one."""
+    try:
+        record = json.loads((folder / RECORD).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
 
 
 def make_writable(folder: Path, option: str) -> None:

@@ -8,19 +8,23 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+from ..engine.parallel.cores import available_cores, bound_cores
 from ..errors import InputError
 
-#: The variables for a process's rank and the number of ranks: Open MPI, MPICH, MVAPICH, srun.
+#: The variables for a process's rank and the number of ranks: Open MPI, MVAPICH, MPICH, srun.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("PMI_RANK", "PMI_SIZE"),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_INTERACTIVE_STEP = "4294967290"  # the id of the step in which salloc starts its shell
 
 
 def launched() -> tuple[int, int]:
     """Return this process's rank and the number of ranks, without starting MPI."""
+    if _by_slurm() and _in_slurm_shell():
+        return 0, 1
     for rank, size in _LAUNCHERS:
         if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
@@ -39,26 +43,19 @@ class Ranks:
     """This process's place in the job. Only the leader prints and writes."""
 
     comm: Any = None  # an mpi4py communicator; None for a single process
+    idle: int = 0  # tasks that srun started beside this one, which MPI cannot reach
 
     @classmethod
     def join(cls) -> Ranks:
-        size = launched()[1]
+        rank, size = launched()
         if size == 1:
             return cls()
         try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError) as error:  # RuntimeError: it found no MPI library
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"{size} MPI ranks need mpi4py ({cause}); "
-                "install it with pip install mpi4py, or run one process with --threads"
-            ) from None
-        if MPI.COMM_WORLD.size != size:
-            raise InputError(
-                f"{size} ranks were started but mpi4py sees {MPI.COMM_WORLD.size}; "
-                "start them with the mpirun of the MPI library that mpi4py uses"
-            )
-        return cls(MPI.COMM_WORLD)
+            return cls(_world(size))
+        except InputError:
+            if rank or not _by_slurm():
+                raise
+            return cls(idle=size - 1)  # the others stop, so the job still runs once
 
     @property
     def size(self) -> int:
@@ -74,11 +71,62 @@ class Ranks:
 
     def cores(self) -> int:
         """Return this rank's share of the cores that it may run on."""
-        if hasattr(os, "sched_getaffinity"):
-            mine = os.sched_getaffinity(0)
-        else:
-            mine = set(range(os.cpu_count() or 1))
-        host = socket.gethostname()
+        host, mine = socket.gethostname(), bound_cores()
         places = [(host, mine)] if self.comm is None else self.comm.allgather((host, mine))
-        sharing = sum(bool(other == host and mine & cores) for other, cores in places)
-        return max(1, len(mine) // sharing)
+        neighbours = [cores for other, cores in places if other == host]
+        return available_cores(sum(bool(mine & cores) for cores in neighbours), len(neighbours))
+
+
+def _world(size: int) -> Any:
+    unjoined = (
+        f"srun started {size} tasks that MPI cannot join, so only task 0 runs; "
+        "use srun --mpi=pmix or --mpi=pmi2, or one task with --cpus-per-task"
+    )
+    if _by_slurm() and not (_has_pmi() or "SLURM_TASK_PID" in os.environ):
+        raise InputError(unjoined)  # starting MPI here could abort the process
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # RuntimeError: it found no MPI library
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"{size} MPI ranks need mpi4py ({cause}); "
+            "install it with pip install mpi4py, or run one process with --threads"
+        ) from None
+    if MPI.COMM_WORLD.size == size:
+        return MPI.COMM_WORLD
+    if _by_slurm():
+        raise InputError(unjoined)
+    raise InputError(
+        f"{size} ranks were started but mpi4py sees {MPI.COMM_WORLD.size}; "
+        "start them with the mpirun of the MPI library that mpi4py uses"
+    )
+
+
+def _by_slurm() -> bool:
+    """Tell whether SLURM made this process's rank, and no mpirun within the allocation."""
+    mpiruns = "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "MPI_LOCALRANKID"
+    size = os.environ.get("SLURM_STEP_NUM_TASKS")
+    is_step = size is not None and os.environ.get("PMI_SIZE", size) == size
+    return is_step and not any(name in os.environ for name in mpiruns)
+
+
+def _in_slurm_shell() -> bool:
+    """A command typed into the shell of salloc or `srun --pty` inherits that shell's rank."""
+    if os.environ.get("SLURM_STEP_ID") == _INTERACTIVE_STEP:
+        return True
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
+        return False
+    # The tasks of an srun that was typed into that shell inherit the port, but not the terminal.
+    return os.environ.get("SLURM_PROCID") == "0" and _has_terminal()
+
+
+def _has_pmi() -> bool:
+    return any(name.startswith(("PMI_", "PMIX_", "I_MPI_PMI")) for name in os.environ)
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY | os.O_NONBLOCK))
+    except OSError:
+        return False
+    return True

@@ -16,28 +16,47 @@ from ..engine import Particles, Runtime
 from ..errors import InputError
 from ..io import ParticleSet, read_particles
 from ..io.archive import save_preview
-from .fingerprint import fingerprint
-from .folder import Claim, OutputFolder, make_writable
+from .fingerprint import Fingerprint
+from .folder import Claim, OutputFolder, make_writable, read_record
 from .log import Log, duration
 from .ranks import Ranks
 
 MAX_THREADS = 1024
 CHECKPOINT_SECONDS = 5.0
 
+_RESUMING = {
+    Claim.RESUMED: "Resuming from the checkpoint.",
+    Claim.UPGRADED: "Resuming from the checkpoint. Release 0.1 began this run, so it goes on "
+    "without the check for duplicates and the filament mode.",
+}
+
 Result = TypeVar("Result")
 
 
 class Task(Protocol[Result]):
-    """What a job computes. It is a dataclass, and all its fields go into the fingerprint."""
+    """What a job computes."""
 
     @property
     def files(self) -> list[Path]:
         """The files that it has read, besides the particles."""
 
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What decides the result. Defaults are left out, so that later options change nothing."""
+
+    def released_fingerprint(self, source: ParticleSet) -> str | None:
+        """Return the fingerprint that release 0.1 gave this job, if it could run it."""
+
+    def as_released(self) -> Task[Result]:
+        """Return the task that goes on from a checkpoint of release 0.1."""
+
     def check(self, particles: Particles) -> list[str]:
         """Raise InputError if it cannot work on these particles. Return lines for the log."""
 
     def compute(self, particles: Particles, runtime: Runtime) -> Result: ...
+
+    def load(self, particles: Particles, home: Path) -> Result:
+        """Read back the result that `write` stored."""
 
     def write(self, result: Result, source: ParticleSet, folder: Path, home: Path) -> None:
         """Write the outputs into `folder`. They will be moved to `home`."""
@@ -75,18 +94,26 @@ class Job:
         if not ranks.leads:
             particles = source.particles
             del source  # the tables are most of a large job's memory, and only the leader's
-            if ranks.broadcast(None) is not Claim.FINISHED:
-                task.compute(particles, runtime)
+            claim = ranks.broadcast(None)
+            if claim not in (Claim.FINISHED, Claim.MOVED):
+                (task.as_released() if claim is Claim.UPGRADED else task).compute(
+                    particles, runtime
+                )
             return
-        folder = OutputFolder(self.out, fingerprint(source, task))
+        fingerprint = Fingerprint(source, task.parameters, runtime.threads or 1)
+        folder = OutputFolder(self.out, fingerprint, partial(task.released_fingerprint, source))
         stacks = [stack.path for stack in source.located.images.stacks]
         with closing(Log(sys.stdout)) as log, folder.held([source.path, *stacks, *task.files]):
             claim = ranks.broadcast(folder.claim(self.resume, self.overwrite))
-            if claim is Claim.FINISHED:
+            if claim in (Claim.FINISHED, Claim.MOVED):
                 log.say(f"{self.out} already holds this run's result.")
+                if claim is Claim.MOVED:
+                    self._rewrite(task, source, folder)
+                    log.say("Its files now name the images by their new paths.")
                 return
-            if claim is Claim.RESUMED:
-                notes.append("Resuming from the checkpoint.")
+            fingerprint.start()
+            task = task.as_released() if claim is Claim.UPGRADED else task
+            notes += [_RESUMING[claim]] if claim in _RESUMING else []
             log.say("\n".join(notes))
             runtime.seconds["read"] = time.perf_counter() - started
             self._lead(task, source, folder, runtime, log)
@@ -102,6 +129,11 @@ class Job:
             make_writable(self.scratch, "--scratch")
         each = f" on each of {ranks.size} MPI ranks" if ranks.size > 1 else ""
         notes.append(f"Threads: {runtime.threads}{each}.")
+        if ranks.idle:
+            notes.append(
+                f"Running as one process: MPI reaches none of SLURM's other {ranks.idle} tasks. "
+                "To use them, install mpi4py and start with mpirun or srun --mpi=pmix."
+            )
         if ranks.size > 1 and (self.threads or 0) > cores:
             notes.append(
                 f"Warning: a rank has only {cores} of the cores; "
@@ -113,7 +145,8 @@ class Job:
         self, task: Task, source: ParticleSet, folder: OutputFolder, runtime: Runtime, log: Log
     ) -> None:
         runtime.checkpoints, runtime.progress = folder.checkpoint, log.progress
-        runtime.preview = partial(save_preview, folder.preview)
+        runtime.notify = log.say
+        runtime.preview = lambda *shown: save_preview(folder.preview, *shown, runtime.iteration)
         with _naming(source.path):
             result = task.compute(source.particles, runtime)
         started = time.perf_counter()
@@ -135,6 +168,12 @@ class Job:
             }
             folder.publish(record)
         log.say("\n".join(lines))
+
+    def _rewrite(self, task: Task, source: ParticleSet, folder: OutputFolder) -> None:
+        record = {**read_record(self.out), "input": str(source.path.absolute())}
+        with folder.staging() as staging:
+            task.write(task.load(source.particles, self.out), source, staging, self.out)
+            folder.publish(record)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from .. import engine
 from ..engine import Classification, Model, Particles, Runtime, Settings
 from ..engine.results import Rejection
 from ..errors import InputError
-from ..findings import counted
-from ..io import ParticleSet, outputs, save_model, save_result, write_stack
+from ..findings import counted, findings, warnings
+from ..io import ParticleSet, load_result, outputs, save_model, save_result, write_stack
+from .released import LATER_SETTINGS, released_fingerprint
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,23 @@ class Classify:
     settings: Settings
     start: Model | None = None
     files: list[Path] = field(default_factory=list)
+    name: str | None = None  # the report's title
 
     def __post_init__(self) -> None:
         if self.start is None and self.settings.align_only:
             raise InputError("--align-only has nothing to align to; add --references")
         if self.start is None and self.settings.classes is None:
             raise InputError("the number of classes is missing; give --classes or --references")
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"command": "classify", **_given(self.settings), "start": self.start}
+
+    def released_fingerprint(self, source: ParticleSet) -> str | None:
+        return released_fingerprint(source, self.settings, start=self.start, files=self.files)
+
+    def as_released(self) -> Classify:
+        return replace(self, settings=replace(self.settings, **LATER_SETTINGS))
 
     def check(self, particles: Particles) -> list[str]:
         self.settings.check_box(particles.box, particles.pixel_size)
@@ -45,6 +57,9 @@ class Classify:
     def compute(self, particles: Particles, runtime: Runtime) -> Classification:
         return engine.classify(particles, self.settings, start=self.start, runtime=runtime)
 
+    def load(self, particles: Particles, home: Path) -> Classification:
+        return load_result(home / "result.npz")
+
     def write(self, result: Classification, source: ParticleSet, folder: Path, home: Path) -> None:
         from ..report import write_gallery, write_report
 
@@ -60,13 +75,14 @@ class Classify:
     def summarise(self, result: Classification, home: Path) -> tuple[list[str], dict[str, Any]]:
         classes, wanted = result.classes, self.settings.classes
         count, kept = len(classes.sizes), int(classes.sizes.sum())
-        selected = int(classes.sizes[classes.selected].sum())
+        selected = int(np.count_nonzero(result.kept))
         estimated = self.settings.diameter is None and not (self.start and self.start.diameter)
         lines = _rejection_lines(result.particles.rejection, home)
         if estimated:
             lines.append(f"Estimated the diameter at {result.diameter:.0f} Å (--diameter sets it).")
         if wanted and count < wanted and not self.settings.align_only:
             lines.append(f"The particles fill only {count:,} of the {wanted:,} classes asked for.")
+        lines += [*findings(result), *(f"Warning: {line}" for line in warnings(result))]
         lines += [
             f"{counted(kept, 'particle')} in {counted(count, 'class')}: {home / 'particles.star'}",
             f"{selected:,} selected ({selected / kept:.0%}) in "
@@ -83,6 +99,10 @@ class Classify:
             "diameter": float(result.diameter),
             "diameter_estimated": estimated,
             "max_shift": float(result.max_shift),
+            "filaments": bool(result.filaments),
+            "duplicate_distance": float(result.duplicate_distance),
+            "duplicates": int(np.count_nonzero(result.particles.duplicate)),
+            "warnings": warnings(result),
         }
 
 
@@ -91,15 +111,37 @@ class Centered:
     origins: np.ndarray  # (particles, 2) pixels; NaN for a rejected particle
     rejection: np.ndarray
 
+    @classmethod
+    def of(cls, particles: Particles, origins: np.ndarray) -> Centered:
+        rejection = np.zeros(len(particles), np.int8)
+        for row in np.flatnonzero(np.isnan(origins[:, 0])):
+            rejection[row] = _reason(particles.images[np.array([row])])
+        return cls(origins, rejection)
+
 
 @dataclass(frozen=True)
 class Center:
     settings: Settings  # only the diameter, the maximum shift and the centering iterations count
     files: list[Path] = field(default_factory=list)
+    method: str | None = None  # None for the default
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"command": "center", **_given(self.settings), "method": self._method}
+
+    def released_fingerprint(self, source: ParticleSet) -> str | None:
+        if self.method == "classes":
+            return None
+        return released_fingerprint(source, self.settings, files=self.files)
+
+    def as_released(self) -> Center:
+        return replace(self, method="em")
 
     def check(self, particles: Particles) -> list[str]:
         self.settings.check_box(particles.box, particles.pixel_size)
-        return []
+        if self._method == "em":
+            return ["Centering each image alone by EM, which needs clearly visible particles."]
+        return ["Centering on class averages (--method em takes each image alone)."]
 
     def compute(self, particles: Particles, runtime: Runtime) -> Centered:
         origins = engine.center(
@@ -108,11 +150,12 @@ class Center:
             max_shift=self.settings.max_shift,
             iterations=self.settings.centering_iterations,
             runtime=runtime,
+            method=self._method,
         )
-        rejection = np.zeros(len(particles), np.int8)
-        for row in np.flatnonzero(np.isnan(origins[:, 0])):
-            rejection[row] = _reason(particles.images[np.array([row])])
-        return Centered(origins, rejection)
+        return Centered.of(particles, origins)
+
+    def load(self, particles: Particles, home: Path) -> Centered:
+        return Centered.of(particles, np.load(home / "origins.npy"))
 
     def write(self, result: Centered, source: ParticleSet, folder: Path, home: Path) -> None:
         outputs.write_centered(folder, source, result.origins, result.rejection)
@@ -124,8 +167,17 @@ class Center:
         lines = _rejection_lines(result.rejection, home)
         lines.append(f"Centred {kept}: {home / 'particles.star'}")
         used = {name: getattr(self.settings, name) for name in ("diameter", "max_shift")}
-        used["iterations"] = self.settings.centering_iterations
+        used.update(iterations=self.settings.centering_iterations, method=self._method)
         return lines, {"command": "center", "settings": used, "rejected": rejected}
+
+    @property
+    def _method(self) -> str:
+        return self.method or "classes"
+
+
+def _given(settings: Settings) -> dict[str, Any]:
+    defaults = {setting.name: setting.default for setting in fields(settings)}
+    return {name: value for name, value in vars(settings).items() if value != defaults[name]}
 
 
 def _reason(image: np.ndarray) -> Rejection:

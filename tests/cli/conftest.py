@@ -19,4 +19,4 @@ def finished(star, tmp_path_factory):
 @pytest.fixture
 def no_report(monkeypatch):
     """As NO_REPORT, for the test's own process."""
-    monkeypatch.setattr("polargmm_scipion.report.write_report", lambda *_: None)
+    monkeypatch.setattr("polargmm_scipion.report.write_report", lambda *_, **__: None)

@@ -17,7 +17,7 @@ from ..tools.results import make
 
 FLAGS = ["--classes=3", "--diameter=180", "--max-shift=20", "--iterations=10", "--threads=1"]
 #: A prelude for `process`. The report takes longer than a tiny classification does.
-NO_REPORT = "from polargmm_scipion import report; report.write_report = lambda *_: None\n"
+NO_REPORT = "from polargmm_scipion import report; report.write_report = lambda *_, **__: None\n"
 #: Another: checkpoint at every chance, and do `action` before the `nth` renaming to `name`.
 TRAP = """
 import os, resource

@@ -1,4 +1,7 @@
+import json
+
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from polargmm_scipion.io import read_star
@@ -6,13 +9,17 @@ from polargmm_scipion.io import read_star
 from .sets import polargmm, simulated, write_set
 
 
-def test_centering_writes_shifts_and_rejections(tmp_path):
+@pytest.mark.parametrize(
+    "flags, method", [([], "classes"), (["--method=em"], "em"), (["--iterations=12"], "em")]
+)
+def test_centering_writes_shifts_and_rejections(tmp_path, flags, method):
     simulation = simulated(ctf=True, max_shift=40.0)
     images = simulation.particles.images.copy()
     images[3, 0, 0], images[5] = np.nan, 1
     defocus = np.where(np.arange(240) == 7, np.nan, simulation.ctf.defocus_u)
     star, out = write_set(tmp_path, simulation, images, rlnDefocusU=defocus), tmp_path / "out"
-    assert polargmm("center", star, "--out", out, "--diameter", 180, "--max-shift", 50) == 0
+    assert polargmm("center", star, "--out", out, "--diameter=180", "--max-shift=50", *flags) == 0
+    assert json.loads((out / "run.json").read_text())["settings"]["method"] == method
 
     origins = np.load(out / "origins.npy")
     kept = np.isfinite(origins[:, 0])

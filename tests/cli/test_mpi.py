@@ -43,7 +43,7 @@ def test_two_ranks_do_one_job_and_resume_it(star, tmp_path, no_report):
 
 
 def test_two_ranks_centre_as_one_does(star, tmp_path):
-    words = "center", star, "--diameter", 180, "--out"
+    words = "center", star, "--method=em", "--diameter=180", "--out"
     assert process(*words, tmp_path / "two", launcher=MPIRUN).returncode == 0
     assert polargmm(*words, tmp_path / "one") == 0
     one, two = (np.load(tmp_path / name / "origins.npy") for name in ("one", "two"))

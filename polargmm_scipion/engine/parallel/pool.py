@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..runtime import Runtime
+from .cores import available_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -77,11 +77,10 @@ class Pool:
 @contextmanager
 def open_pool(runtime: Runtime) -> Iterator[Pool]:
     """Choose the number of threads, and keep the BLAS library from starting any of its own."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Freeing one large block teaches glibc to recycle smaller ones. Otherwise it hands each
     # temporary array back to the system, and a tenth of the run goes into page faults.
     np.empty(30 * 2**20, np.uint8)
-    pool = Pool(runtime.threads or cores or 1, runtime.comm)
+    pool = Pool(runtime.threads or available_cores(), runtime.comm)
     try:
         with threadpool_limits(1):
             yield pool
