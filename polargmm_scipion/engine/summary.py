@@ -10,7 +10,8 @@ from .averaging.last_pass import LastPass
 from .models.base import Fit, Matches, take
 from .preparation.whitening import Preparation
 from .results import Assignments, Classes, Classification, Diagnostics
-from .selection import ranking
+from .selection.evidence import ClassEvidence
+from .selection.verdicts import judge
 
 SHOWN_COMPONENTS, SHOWN_PARTICLES = 24, 1500
 
@@ -53,24 +54,26 @@ def _classes(
         )
 
     averages = Averages(*map(np.concatenate, zip(*fit.pool.map(average, order.tolist()))))
-    sizes = np.bincount(matches.labels, minlength=len(order))
-    real = ranking.has_signal(matches.labels, matches.evidence.astype(float), len(order))
-    basis = fit.basis
-    weighted = averages.halves[..., : len(basis.disc)] * basis.disc.spread(fit.sample.mean_weights)
-    even, odd = basis.expand(weighted[:, 0]), basis.expand(weighted[:, 1])
-    scores = ranking.view_scores(basis, even, odd, sizes, real, diameter)
-    angular, shift = accuracies(basis, averages.spectra, fit.sample.mean_weights)
+    evidence = ClassEvidence(
+        disc, averages.halves, last_pass.weights[order], matches.labels, matches.evidence, diameter
+    )
+    sizes, judged = evidence.sizes, judge(evidence)
+    resolved = evidence.has_signal | judged.selected
+    angular, shift = accuracies(fit.basis, averages.spectra, fit.sample.mean_weights)
     frc = np.zeros((len(order), disc.box // 2 + 1), np.float32)
     frc[:, 0], frc[:, 1 : disc.rings + 1] = sizes > 0, averages.frc
     return Classes(
         averages=(averages.images * prepare.polarity).astype(np.float32),
         sizes=sizes,
         frc=frc,
-        resolution=np.where(real, resolution(averages.frc, disc, diameter), np.inf),
+        resolution=np.where(resolved, resolution(averages.frc, disc, diameter), np.inf),
         angular_accuracy=angular,
         shift_accuracy=shift,
-        scores=scores,
-        selected=scores >= ranking.KEEP,
+        scores=judged.scores,
+        selected=judged.selected,
+        verdicts=judged.verdicts,
+        reasons=judged.reasons,
+        molecules=judged.molecules,
     )
 
 

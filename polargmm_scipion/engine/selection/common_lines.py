@@ -1,0 +1,73 @@
+"""How far two classes are from being projections of one molecule.
+
+Any two projections of an object share a central line of their Fourier transforms, in shape and in
+strength. The mismatch of two classes is the least |a - b|² / (|a|² + |b|²) over a line a of one,
+a line b of the other and a shift along it: 0 for true projections, about 1 for unrelated images.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..operators.fourier import power, unit_phasors
+from .gradients import BAND, Gradients
+
+ANGLES = 60  # lines in half a turn
+STEP = 0.75  # cycles across the diameter between samples; the mask makes closer ones redundant
+SHIFTS = np.linspace(-0.12, 0.12, 17)  # diameters; how far two classes' centres may differ
+CLASSES_AT_ONCE = 8  # so that their products stay in the cache
+
+
+class CommonLines:
+    """Compares classes on demand, and remembers the answers."""
+
+    def __init__(self, gradients: Gradients, filaments: bool) -> None:
+        """Filaments are compared on their profiles across the axis, which hardly vary."""
+        directions = np.exp(1j * np.pi * np.arange(ANGLES) / ANGLES)
+        directions = np.array([1j]) if filaments else directions
+        cycles = np.arange(STEP, BAND, STEP)
+        along = (gradients.positions[:, None] * directions.conj()).real
+        waves = unit_phasors(-2 * np.pi * along[..., None] * cycles).view(np.float32)
+        axes = np.array([directions.real, directions.imag], np.float32)[..., None]
+
+        def lines(images: np.ndarray) -> np.ndarray:
+            """Return (classes, directions, cycles): the average's lines, times the frequency."""
+            spectra = np.tensordot(images, waves, 1)
+            return -1j * (spectra * axes).sum(axis=1).view(np.complex64)
+
+        self._lines = lines(gradients.signal)
+        self._powers = power(self._lines).sum(axis=2) + np.float32(1e-20)
+        self._noise = power(lines(gradients.noise)).sum(axis=2).mean(axis=1)
+        self._ramps = unit_phasors(2 * np.pi * SHIFTS[:, None, None] * cycles)
+        self._mismatch = np.full((len(self._lines),) * 2, np.nan, np.float32)
+        np.fill_diagonal(self._mismatch, 0)
+
+    def mismatch(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the mismatch of each class in `rows` with each in `columns`."""
+        for column in columns:
+            new = rows[np.isnan(self._mismatch[rows, column])]
+            if len(new):
+                self._mismatch[new, column] = self._mismatch[column, new] = self._search(
+                    column, new
+                )
+        return self._mismatch[np.ix_(rows, columns)]
+
+    def noise(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the mismatch that noise alone would give those pairs."""
+        powers = self._powers.mean(axis=1)
+        return (self._noise[rows, None] + self._noise[columns]) / (
+            powers[rows, None] + powers[columns]
+        )
+
+    def _search(self, one: int, others: np.ndarray) -> np.ndarray:
+        directions, samples = self._lines.shape[1:]
+        both_ways = np.concatenate([self._lines[one], self._lines[one].conj()])
+        posed = (both_ways * self._ramps).reshape(-1, samples).view(np.float32)
+        found = []
+        for start in range(0, len(others), CLASSES_AT_ONCE):
+            some = others[start : start + CLASSES_AT_ONCE]
+            products = posed @ self._lines[some].reshape(-1, samples).view(np.float32).T
+            best = products.reshape(-1, directions, len(some), directions).max(axis=0)
+            best /= self._powers[one][:, None, None] + self._powers[some]
+            found.append(1 - 2 * best.max(axis=(0, 2)))
+        return np.maximum(np.concatenate(found), 0)
