@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..engine import Classification
+from ..engine.results import FRC_THRESHOLD
+from ..engine.selection.views import group_views
 from .chart import (
     BLUE,
     GREEN,
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BINS = 31  # odd, so that no shift has a bin of its own
+_FEWEST_PLACES = 8  # for views' bars, so that a few are not stretched wide
 _PICTURED_VIEWS = 60  # with more, the averages would be too small to tell apart
 
 
@@ -75,8 +78,6 @@ def frc_chart(result: Classification) -> Chart:
 
 def frc_frame(result: Classification) -> Chart:
     """The axes for FRC curves, and the threshold at which a resolution is read."""
-    from ..engine.averaging.averages import FRC_THRESHOLD
-
     last = _frequencies(result)[-1]
     ticks = {tick: f"{1 / tick:.1f}" for tick in last * np.arange(1, 5) / 4}
     threshold = np.array([[0, last]]) + 1j * FRC_THRESHOLD
@@ -134,7 +135,7 @@ def views_chart(result: Classification) -> Chart:
     if pictured:
         places = np.arange(1, len(tops) + 1) + 1j * (np.array(tops) + 0.02 * max(tops))
         marks += [Thumbnail(place, picture, 0.84) for place, picture in zip(places, pictures)]
-    x = Axis.spanning(0.4, len(tops) + 0.6, "View", whole=True)
+    x = Axis.spanning(0.4, max(len(tops), _FEWEST_PLACES) + 0.6, "View", whole=True)
     if len(tops) <= 20:
         x = Axis(x.low, x.high, x.label, {view: str(view) for view in range(1, len(tops) + 1)})
     y = Axis.counting(max(tops), "Particles", 1.45 if pictured else 1.05)
@@ -145,8 +146,6 @@ def class_views(result: Classification) -> np.ndarray:
     """Return each class's view. A result of release 0.1 holds none, so they are found now."""
     if result.classes.views is not None:
         return result.classes.views
-    from ..engine.selection.views import group_views
-
     return group_views(result, result.classes.selected)
 
 
@@ -197,7 +196,7 @@ def spectrum_chart(result: Classification) -> Chart:
     values = np.outer(10.0 ** np.arange(np.floor(low), high + 1), steps).ravel()
     ticks = {np.log10(value): f"{value:g}" for value in values if low <= np.log10(value) <= high}
     x = Axis.spanning(0.5, len(points) + 0.5, "Component", whole=True)
-    marks = [
+    marks: list[Mark] = [
         Lines(np.array([[x.low, x.high]], complex), INK, 0.8, dashed=True),
         Lines([points], BLUE),
         *[Dots(points, BLUE, 3.5)] * (len(points) < 80),

@@ -37,11 +37,12 @@ def draw(figure: Figure, chart: Chart) -> None:
         axes = figure.add_axes((0.01, 0.01, 0.98, 0.98 - 0.5 / height), aspect="equal")
         axes.set_axis_off()
     for order, mark in enumerate(chart.marks):
-        _add(axes, chart, mark, order)
+        _add(axes, chart, mark, order, _POINTS * figure.get_size_inches())
     axes.set(xlim=(chart.x.low, chart.x.high), ylim=(chart.y.low, chart.y.high))
 
 
-def _add(axes: Axes, chart: Chart, mark: Mark, order: int) -> None:
+def _add(axes: Axes, chart: Chart, mark: Mark, order: int, points: np.ndarray) -> None:
+    """`points` is the size of the figure."""
     from matplotlib.collections import LineCollection, PolyCollection
     from matplotlib.offsetbox import AnnotationBbox, OffsetImage
 
@@ -59,7 +60,7 @@ def _add(axes: Axes, chart: Chart, mark: Mark, order: int) -> None:
         place = mark.point.real, mark.point.imag
         axes.text(*place, mark.words, color=mark.colour, size=9, va="center", zorder=order)
     else:
-        side = chart.thumbnail_side(mark, *axes.bbox.size * _POINTS / axes.figure.dpi)
+        side = chart.thumbnail_side(mark, *axes.get_position().size * points)
         picture = OffsetImage(grey(mark.image, _POINTS).convert("RGB"), zoom=side / _POINTS)
         place = mark.point.real, mark.point.imag
         axes.add_artist(AnnotationBbox(picture, place, box_alignment=(0.5, 0), frameon=False))

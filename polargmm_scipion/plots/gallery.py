@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from ..engine import Classification
 from ..errors import InputError
 from .mosaic import Locator, Mosaic, Tile
-from .spectra import power_spectrum, spectrum_reach
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,17 +48,9 @@ def plot_gallery(figure: Figure, gallery: Gallery, order: str = "number") -> Loc
     return gallery_mosaic(gallery, order).show(figure)
 
 
-def gallery_mosaic(
-    gallery: Gallery, order: str = "number", contrast: float = 1.0, spectra: bool = False
-) -> Mosaic:
-    """Lay out the averages, or with `spectra` their power spectra."""
-    field: float | None = gallery.averages.shape[-1] * gallery.pixel_size
-    if spectra:
-        reach, field = spectrum_reach(gallery.resolution, gallery.pixel_size), None
-        images = [power_spectrum(average, reach) for average in gallery.averages]
-        gallery = replace(gallery, averages=np.array(images))
+def gallery_mosaic(gallery: Gallery, order: str = "number") -> Mosaic:
     tiles = [_tile(gallery, int(index)) for index in _ranking(gallery, order)]
-    return Mosaic(tiles, _heading(gallery), field, contrast=contrast)
+    return Mosaic(tiles, _heading(gallery), gallery.averages.shape[-1] * gallery.pixel_size)
 
 
 def resolution_text(angstrom: float) -> str:

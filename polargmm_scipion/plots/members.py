@@ -28,12 +28,10 @@ def plot_members(
 def members_mosaic(result: Classification, particles: Particles, classes: Sequence[int]) -> Mosaic:
     alone = len(classes) == 1
     wanted = _IN_A_GRID if alone else _IN_A_ROW
-    tiles = []
+    tiles, samples = [], sample_members(result, wanted)
     for label in classes:
-        members = np.flatnonzero(result.particles.labels == label)
-        shown = min(wanted, len(members))
-        rows = members[np.arange(shown) * len(members) // max(shown, 1)]
-        caption = [(f"#{label + 1}", f"{len(members):,}")]
+        rows, shown = samples[label], len(samples[label])
+        caption = [(f"#{label + 1}", f"{result.classes.sizes[label]:,}")]
         kept = bool(result.classes.selected[label])
         tiles.append(Tile(result.classes.averages[label], caption, kept or None))
         if shown:
@@ -47,6 +45,18 @@ def members_mosaic(result: Classification, particles: Particles, classes: Sequen
     ]
     field = particles.box * particles.pixel_size
     return Mosaic(tiles, heading, field, columns=None if alone else wanted + 1)
+
+
+def sample_members(result: Classification, wanted: int) -> list[np.ndarray]:
+    """Return for each class the rows of up to `wanted` members, spread evenly over the input."""
+    found = result.particles
+    labels = np.where(found.duplicate, -1, found.labels).astype(np.int16)  # which sorts fastest
+    ends = np.cumsum(np.bincount(labels + 1, minlength=len(result.classes.sizes) + 1))
+    samples = []
+    for members in np.split(np.argsort(labels, kind="stable"), ends)[1:-1]:
+        shown = min(wanted, len(members))
+        samples.append(members[np.arange(shown) * len(members) // max(shown, 1)])
+    return samples
 
 
 def aligned_members(result: Classification, particles: Particles, rows: np.ndarray) -> np.ndarray:

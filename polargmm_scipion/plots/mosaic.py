@@ -60,7 +60,6 @@ class Mosaic:
     heading: Sequence[str]
     field: float | None = None  # Å across an image; None for no scale bar
     columns: int | None = None  # None to suit the picture's shape
-    contrast: float = 1.0  # as `grey` takes it
 
     def picture(self, side: int) -> Image.Image:
         """Return a picture just large enough for images of `side` pixels."""
@@ -68,12 +67,6 @@ class Mosaic:
         grid = self._grid(self.columns or max(math.ceil(math.sqrt(2 * count)), min(count, 5)), side)
         width, height = grid.size(count)
         return self._render(grid, (max(width, _NARROWEST), height))
-
-    def page(self, width: int, side: int) -> tuple[Image.Image, Locator]:
-        """Return a picture `width` pixels wide and as tall as it takes, for a view that scrolls."""
-        grid = self._grid(self.columns or _across(width, side), side)
-        needed = grid.size(len(self.tiles))
-        return self._render(grid, (max(width, needed[0]), needed[1])), self._locator(grid)
 
     def show(self, figure: Figure) -> Locator:
         """Replace what the figure shows, with images as large as its present size allows."""
@@ -85,9 +78,7 @@ class Mosaic:
         axes = figure.add_axes((0, 0, 1, 1))
         axes.set_axis_off()
         axes.imshow(self._render(grid, (max(width, needed[0]), max(height, needed[1]))))
-        return self._locator(grid)
 
-    def _locator(self, grid: _Grid) -> Locator:
         def locate(x: float | None, y: float | None) -> int | None:
             if x is None or y is None:
                 return None
@@ -121,14 +112,19 @@ class Mosaic:
             draw.text((_MARGIN, _MARGIN + row * _HEADING_LINE), line, colour, font)
         for index, tile in enumerate(self.tiles):
             x, y = grid.corner(index)
-            canvas.paste(tile_picture(tile, grid.side, self.contrast), (x - _BORDER, y - _BORDER))
+            canvas.paste(tile_picture(tile, grid.side), (x - _BORDER, y - _BORDER))
         if self.field:
             _scale_bar(draw, grid.size(len(self.tiles))[1] - _FOOTER // 2, grid.side, self.field)
         return canvas
 
 
 def grey(image: np.ndarray, side: int, contrast: float = 1.0) -> Image.Image:
-    """Show the least value as black and the greatest as white.
+    picture = Image.fromarray(grey_levels(image, contrast))
+    return picture.resize((side, side), Image.Resampling.BICUBIC)
+
+
+def grey_levels(image: np.ndarray, contrast: float = 1.0) -> np.ndarray:
+    """Take the least value to black and the greatest to white.
 
     `contrast` then stretches the greys about the median, so that the background stays as it is.
     """
@@ -136,14 +132,14 @@ def grey(image: np.ndarray, side: int, contrast: float = 1.0) -> Image.Image:
     levels = (image - low) / (high - low) * 255 if high > low else np.full(image.shape, 64)
     if contrast != 1:
         levels = np.clip(levels * contrast + np.median(levels) * (1 - contrast), 0, 255)
-    return Image.fromarray(levels.astype(np.uint8)).resize((side, side), Image.Resampling.BICUBIC)
+    return levels.astype(np.uint8)
 
 
-def tile_picture(tile: Tile, side: int, contrast: float = 1.0) -> Image.Image:
+def tile_picture(tile: Tile, side: int) -> Image.Image:
     """Draw a tile whose image is `side` pixels wide, with its frame, marks and caption."""
     width, line = side + 2 * _BORDER, _line_height(side)
     picture = Image.new("RGB", (width, width + len(tile.caption) * line), _BACKGROUND)
-    picture.paste(grey(tile.image, side, contrast), (_BORDER, _BORDER))
+    picture.paste(grey(tile.image, side), (_BORDER, _BORDER))
     draw, mark = ImageDraw.Draw(picture), min(max(side // 6, 11), 20)
     if tile.framed:
         draw.rectangle((0, 0, width - 1, width - 1), outline=_FRAME, width=_BORDER)

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 _BEYOND = 1.5  # times the frequency of the best resolution; a layer line outlasts its ring's FRC
 _SAMPLES = 4  # for each Fourier pixel, so that a layer line is smooth
-_LARGEST = 384  # pixels
 _TAPER = 0.4  # of the box's radius
 _DECADES = 7  # of power shown at most; beneath them lie the window's ripples
 
@@ -38,18 +37,19 @@ def spectrum_reach(resolution: np.ndarray | None, pixel_size: float) -> float:
     return min(_BEYOND * 2 * pixel_size / best, 1.0) if np.isfinite(best) else 1.0
 
 
-def power_spectrum(average: np.ndarray, reach: float = 1.0) -> np.ndarray:
+def power_spectrum(average: np.ndarray, reach: float = 1.0, side: int = 384) -> np.ndarray:
     """Return the logarithm of the power, from zero frequency in the middle to `reach` of Nyquist.
 
     A window keeps the cut ends of a filament from streaking across its layer lines. The fainter
-    half of the spectrum is raised to one level, which shows as black.
+    half of the spectrum is raised to one level, which shows as black. The result is about `side`
+    pixels wide at most, or as wide as it takes to miss no Fourier pixel.
     """
     box = len(average)
     places = np.arange(box) - box // 2
     radius = np.hypot(places, places[:, None]) / (box / 2)
     window = np.sin(np.pi / 2 * np.clip((1 - radius) / _TAPER, 0, 1)) ** 2
     windowed = ((average - np.average(average, weights=window)) * window).astype(np.float32)
-    half = int(np.ceil(min(_SAMPLES * box * reach, _LARGEST) / 2))
+    half = int(np.ceil(np.clip(side, box * reach, _SAMPLES * box * reach) / 2))
     frequencies = np.linspace(-reach / 2, reach / 2, 2 * half + 1)  # cycles per pixel
     waves = np.exp(-2j * np.pi * np.outer(frequencies, places)).astype(np.complex64)
     power = np.abs(waves @ windowed @ waves.T).astype(float) ** 2

@@ -1,12 +1,7 @@
-import base64
-import io
 import itertools
-import re
 import subprocess
 import sys
 from dataclasses import replace
-from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -21,10 +16,10 @@ from polargmm_scipion.engine.results import Assignments
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.plots.components import polar_bands
 from polargmm_scipion.plots.gallery import gallery_mosaic
-from polargmm_scipion.plots.members import aligned_members
+from polargmm_scipion.plots.members import aligned_members, sample_members
 from polargmm_scipion.plots.mosaic import Tile, grey, tile_picture
 from polargmm_scipion.plots.spectra import power_spectrum
-from polargmm_scipion.report import write_gallery, write_report
+from polargmm_scipion.report import write_gallery
 
 from .results import correlation, ideal_result, make
 
@@ -49,24 +44,6 @@ def drawn(plot, *arguments, inches=(8, 6)):
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return figure, np.asarray(canvas.buffer_rgba())[..., :3], returned
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text, self.images = [], [], {}
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        attributes = dict(attributes)
-        assert "href" not in attributes
-        if "src" in attributes:
-            data = re.fullmatch(r"data:image/[\w+]+;base64,(.*)", attributes["src"])[1]
-            self.images[attributes["alt"]] = base64.b64decode(data)
-
-    def handle_data(self, data):
-        self.text.append(data)
 
 
 @pytest.mark.parametrize("order", plots.ORDERS)
@@ -143,6 +120,14 @@ def test_members_land_on_their_average(box, mirrored):
     assert min(correlation(member, expected) for member in members) > (0.8 if box > 64 else 0.99)
 
 
+def test_members_are_spread_over_their_class_and_are_no_duplicates(result):
+    found = replace(result.particles, duplicate=np.arange(200) % 3 == 0)
+    for label, rows in enumerate(sample_members(replace(result, particles=found), 6)):
+        members = [row for row in range(200) if found.labels[row] == label and row % 3]
+        assert len(set(rows)) == min(len(members), 6) and set(rows) <= set(members)
+        assert rows[0] == members[0] and rows[-1] >= members[len(members) // 2]
+
+
 def test_every_state_of_a_tile_shows_without_colour():
     def dark_strokes(framed, verdict):
         picture = tile_picture(Tile(1 - np.eye(64), [], framed, verdict=verdict), 64)
@@ -210,22 +195,8 @@ def test_a_band_spans_one_deviation_across_the_cut():
     assert (np.angle(-band).min(), np.angle(-band).max()) == pytest.approx((-0.2, 0.2), abs=0.01)
 
 
-def test_the_report_is_whole_and_names_stay_text(simulation, result, tmp_path):
-    title = '<script>alert("ü")</script> & $x'
-    write_gallery(tmp_path / "classes.png", result)
-    write_report(tmp_path / "report.html", result, simulation.particles, title)
-    page = Page(tmp_path / "report.html")
-    assert "script" not in page.tags
-    assert page.text.count(title) == 2
-    assert page.images["Class averages"] == (tmp_path / "classes.png").read_bytes()
-    assert set(page.images) == {"Class averages", "Aligned members", *plots.PLOTS}
-    assert "Resolution (Å)" in ElementTree.fromstring(page.images["FRC curves"]).itertext()
-    assert Image.open(io.BytesIO(page.images["Aligned members"])).width > 1000
-    assert page.tags.count("tr") == 2 + 1 + 12
-
-
 @pytest.mark.parametrize("count, views", [(1, 1), (5, 9)])
-def test_the_least_results_still_draw(count, views, tmp_path):
+def test_the_least_results_still_draw(count, views):
     simulation = make(16, count=count, views=views)
     result = ideal_result(simulation, iterations=0)
     result.classes.resolution[:] = np.inf
@@ -236,13 +207,9 @@ def test_the_least_results_still_draw(count, views, tmp_path):
     for classes in ([0], range(views)):
         assert drawn(plots.plot_members, result, simulation.particles, classes)[1].std() > 0
         assert drawn(plots.plot_power_spectrum, result, classes)[1].std() > 0
-    write_report(tmp_path / "report.html", result, simulation.particles, "bad \udcff name")
-    page = Page(tmp_path / "report.html")
-    assert b"no iterations" in page.images["Convergence"]
-    assert not any("inf" in cell or "nan" in cell for cell in page.text)
 
 
 def test_importing_loads_no_heavy_library():
     code = "import sys, polargmm_scipion.report, polargmm_scipion.evaluate; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"matplotlib", "sklearn"}.intersection(loaded)
+    assert not {"matplotlib", "numba", "sklearn"}.intersection(loaded)

@@ -1,0 +1,44 @@
+"""A job's pictures: the gallery as a PNG file, and the page on which a user chooses classes.
+
+Python gathers the figures and images, and the page's scripts draw them, so no job loads matplotlib.
+"""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ..engine import Classification, Particles
+from ..plots.gallery import Gallery, gallery_mosaic
+from .page import page, run_name
+
+__all__ = ["write_gallery", "write_report"]
+
+
+def write_gallery(path: str | Path, result: Classification) -> None:
+    """Write the labelled class averages as a PNG file."""
+    side = int(np.clip(800 / math.sqrt(len(result.classes.sizes)), 96, 160))
+    gallery_mosaic(Gallery.of(result)).picture(side).save(path, "png", compress_level=1)
+
+
+def write_report(
+    path: str | Path,
+    result: Classification,
+    particles: Particles,
+    title: str | None = None,
+    gallery: str | Path | None = None,
+    *,
+    run: str | Path | None = None,
+    source: str | Path | None = None,
+) -> None:
+    """Write the page, as one file that needs no other.
+
+    `run` is the folder that its command selects from, by default the page's own, and gives the
+    default title. `source` is the input file. `gallery` is ignored: the page draws its own.
+    """
+    folder = Path(Path(path).parent if run is None else run).resolve()
+    text = page(result, particles, run_name(folder) if title is None else title, folder, source)
+    # A file name need not be valid Unicode.
+    Path(path).write_text(text, encoding="utf-8", errors="replace")

@@ -1,0 +1,72 @@
+// Join the parts, and route the keys.
+
+const choice = new Choice();
+const gallery = new Gallery(
+  choice,
+  (item) => detail.open(item),
+  () => detail.draw(),
+);
+const detail = new Detail(choice, gallery);
+addSidebar(choice, gallery);
+addFooter(choice);
+
+const PAGES = { classes: () => {}, diagnostics: drawDiagnostics, table: drawTable };
+const MOVES = ["ArrowLeft", "ArrowRight", "ArrowUp", "ArrowDown", "Home", "End"];
+const TILE_STEP = 16; // pixels
+
+function showPage(name) {
+  detail.close();
+  PAGES[name](byId(name), choice);
+  for (const tab of document.querySelectorAll("[data-page]")) {
+    tab.setAttribute("aria-pressed", tab.dataset.page === name);
+    byId(tab.dataset.page).hidden = tab.dataset.page !== name;
+  }
+}
+
+function closePopovers(except = null) {
+  for (const popover of document.querySelectorAll(".popover[open]"))
+    popover.open = popover.contains(except);
+}
+
+/** Return what a key does, or undefined to leave it to the browser. */
+function actionFor({ key, target, ctrlKey, metaKey, altKey, shiftKey }) {
+  if (key === "Escape")
+    return document.querySelector(".popover[open]") ? closePopovers : () => detail.close();
+  if (altKey || byId("classes").hidden || target.matches("input:not([type])")) return undefined;
+  if (ctrlKey || metaKey) {
+    return {
+      a: () => choice.set(gallery.shown, true),
+      y: () => choice.redo(),
+      z: () => (shiftKey ? choice.redo() : choice.undo()),
+    }[key.toLowerCase()];
+  }
+  const visit = (item) => (detail.isOpen ? detail.open(item) : gallery.goTo(item));
+  if (target.matches("select")) return undefined;
+  if (MOVES.includes(key) && !target.matches("[type=range]")) {
+    return detail.isOpen ? () => visit(gallery.neighbour(key)) : () => gallery.move(key, shiftKey);
+  }
+  const onClass = target.matches("[data-class], #detail");
+  return {
+    " ": onClass ? () => gallery.toggle(gallery.current) : undefined,
+    enter: onClass
+      ? () => (detail.isOpen ? detail.close() : detail.open(gallery.current))
+      : undefined,
+    u: () => visit(gallery.nextUnsure()),
+    p: () => gallery.change({ spectra: !gallery.look.spectra }),
+    "+": () => gallery.resize(TILE_STEP),
+    "=": () => gallery.resize(TILE_STEP),
+    "-": () => gallery.resize(-TILE_STEP),
+    "?": () => byId("help").toggleAttribute("open"),
+  }[key.toLowerCase()];
+}
+
+document.addEventListener("keydown", (event) => {
+  const action = actionFor(event);
+  if (!action) return;
+  event.preventDefault();
+  action();
+});
+document.addEventListener("pointerdown", ({ target }) => closePopovers(target));
+for (const tab of document.querySelectorAll("[data-page]")) {
+  tab.addEventListener("click", () => showPage(tab.dataset.page));
+}

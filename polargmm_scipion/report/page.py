@@ -1,0 +1,76 @@
+"""Put the template, the style, the scripts and a result's data together."""
+
+from __future__ import annotations
+
+import json
+import re
+from html import escape
+from pathlib import Path
+from string import Template
+from typing import Iterable
+
+import numpy as np
+
+from .. import __version__
+from ..engine import Classification, Particles
+from ..findings import findings, warnings
+from ..plots.gallery import resolution_text
+from .data import page_data
+
+STYLES = ("page.css", "gallery.css", "detail.css", "narrow.css")
+#: They share one scope, and main.js sets the others going.
+SCRIPTS = (
+    *("elements.js", "command.js", "charts.js", "choice.js"),
+    *("gallery.js", "sidebar.js", "detail.js", "footer.js", "diagnostics.js", "main.js"),
+)
+
+
+def page(
+    result: Classification,
+    particles: Particles,
+    title: str,
+    folder: Path,
+    source: str | Path | None,
+) -> str:
+    data = json.dumps(page_data(result, particles, folder), allow_nan=False, separators=(",", ":"))
+    facts = _facts(result, source).items()
+    return Template(_asset("page.html")).substitute(
+        title=escape(title),
+        warnings=_each("li", warnings(result)),
+        findings=_each("li", findings(result)),
+        facts="\n".join(
+            f"<div><dt>{name}</dt><dd>{escape(text)}</dd></div>" for name, text in facts
+        ),
+        style="\n".join(map(_asset, STYLES)),
+        data=data.replace("<", "\\u003c"),  # so that no name can close the element
+        script="\n".join(map(_asset, SCRIPTS)),
+    )
+
+
+def run_name(folder: Path) -> str:
+    """Return the folder's name; or in Scipion, whose runs all write to `extra`, the run's."""
+    in_scipion = re.search(r"([^/]+)/Runs/0*(\d+)_\w+/extra(/|$)", folder.as_posix())
+    return f"{in_scipion[1]}, run {in_scipion[2]}" if in_scipion else folder.name or "PolarGMM"
+
+
+def _facts(result: Classification, source: str | Path | None) -> dict[str, str]:
+    total, kept = len(result.particles.labels), np.count_nonzero(result.kept)
+    return {
+        "Particles": f"{total:,}",
+        "Rejected as unusable": f"{np.count_nonzero(result.particles.labels < 0):,}",
+        "Recommended": f"{kept:,} ({kept / total:.0%})",
+        "Box": f"{result.classes.averages.shape[-1]} × {result.pixel_size:.4g} Å",
+        "Diameter": f"{result.diameter:.0f} Å",
+        "Shift search": f"{result.max_shift:.3g} Å",
+        "Aligned to": resolution_text(result.band_limit),
+        "PolarGMM": __version__,
+        **({"Input": str(source)} if source else {}),
+    }
+
+
+def _each(tag: str, lines: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(line)}</{tag}>" for line in lines)
+
+
+def _asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")

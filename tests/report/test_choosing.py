@@ -1,0 +1,116 @@
+"""Clicks, keys and thresholds."""
+
+import numpy as np
+import pytest
+from selenium.webdriver import Keys
+from selenium.webdriver.support.select import Select
+
+from polargmm_scipion.choice import Choice, Figures
+
+from .runs import RECOMMENDED, SCORES, known_result, rows_of
+
+SIZES = known_result().classes.distinct_sizes
+
+
+def test_it_opens_with_the_recommendation_by_molecule(page):
+    assert page.selected == RECOMMENDED
+    assert page.particles == len(rows_of(RECOMMENDED))
+    assert page.each(".group h2") == ["Molecule 1", "Molecule 2", "Junk"]
+    groups = page.each(".tiles", "[...node.children].map(tile => +tile.dataset.class)")
+    assert list(map(set, groups)) == [{1, 4, 5, 10, 11}, {3, 7, 8}, {2, 6, 9, 12}]
+    assert page.text("[data-class='2'] .reason") == "no signal"
+
+
+def test_state_shows_without_colour(page):
+    def sign(number, part):
+        content = "node.checkVisibility() ? getComputedStyle(node, '::before').content : 'none'"
+        return page.each(f"[data-class='{number}'] .{part}", content)[0]
+
+    page.tile(2)
+    assert [sign(2, "tick"), sign(2, "badge")] == ["none", '"✕"']
+    page.tile(4)
+    assert [sign(4, "tick"), sign(4, "badge"), sign(1, "badge")] == ['"✓"', '"?"', "none"]
+
+
+def test_unsure_classes_are_a_key_or_a_click_away(page):
+    page.press("u", Keys.SPACE)
+    assert 4 not in page.selected
+    page.press("u", Keys.SPACE)
+    assert page.selected == [1, 3, 5, 8, 10, 11]
+    page.find("[data-filter=unsure]").click()
+    assert page.shown == [4, 7]
+    page.find("#invert").click()  # only those shown
+    page.find("[data-filter=all]").click()
+    assert page.selected == RECOMMENDED
+
+
+def test_shift_click_spans_the_order_shown(page):
+    Select(page.find("#group")).select_by_visible_text("none")
+    Select(page.find("#sort")).select_by_visible_text("score")
+    order = (np.argsort(-SCORES) + 1).tolist()
+    assert page.shown == order
+    page.find("#none").click()
+    assert page.text("#command").startswith("#") and not page.find("[data-copy]").is_enabled()
+    page.click(order[6])
+    page.shift_click(order[2])
+    assert page.selected == sorted(order[2:7])
+    page.click(order[3])
+    page.shift_click(order[5])
+    assert page.selected == sorted([order[2], order[6]])
+
+
+def test_the_keyboard_alone_chooses(page):
+    order = page.shown
+    page.press("a", holding=Keys.CONTROL)
+    assert len(page.selected) == 12
+    page.press(Keys.ARROW_RIGHT, Keys.ARROW_RIGHT, Keys.SPACE)
+    page.press(Keys.ARROW_RIGHT, Keys.ARROW_RIGHT, holding=Keys.SHIFT)
+    assert page.selected == sorted(order[:1] + order[4:])
+    page.press(Keys.ARROW_DOWN, Keys.SPACE, Keys.END, Keys.SPACE)  # the next row has only three
+    assert page.selected == sorted(order[:1] + order[4:7] + order[8:11])
+    page.press("zz", holding=Keys.CONTROL)
+    page.press("z", holding=Keys.CONTROL + Keys.SHIFT)
+    assert page.selected == sorted(order[:1] + order[4:7] + order[8:])
+
+
+def test_thresholds_choose_as_the_command_line_does(page):
+    classes = known_result().classes
+    size, resolution = int(np.median(SIZES)) - 5, round(np.median(classes.resolution)) + 3
+    page.type("#limit-score", "0,15")
+    page.type("#limit-size", str(size))
+    page.type("#limit-resolution", str(resolution))
+    figures = Figures(np.arange(1, 13), SIZES, SCORES, classes.resolution)
+    wanted = Choice(min_score=0.15, min_size=size, max_resolution=resolution).apply(figures)
+    assert page.selected == figures.ids[wanted].tolist() != RECOMMENDED
+
+    page.type("#limit-score", "97")
+    assert page.selected == figures.ids[wanted].tolist()
+    assert "from 0 to 1" in page.text("#limits-note")
+
+
+def test_a_drag_spares_clicked_classes_and_is_undone_at_once(page):
+    page.click(2)
+    slider = page.find(".limit [type=range]")
+    drag = page.actions().click_and_hold(slider).move_by_offset(30, 0).move_by_offset(33, 0)
+    drag.release().perform()
+    assert 0.8 < float(page.find("#limit-score").get_property("value")) < 0.9
+    assert page.selected == [1, 2, 3, 5, 10, 11]
+    assert page.text("#lost-views") == "1 view is left out (class 7)."
+    page.find("#undo").click()
+    assert page.selected == sorted([2, *RECOMMENDED])
+    page.find("#reset").click()
+    assert page.selected == RECOMMENDED
+    page.find("#undo").click()
+    assert 2 in page.selected
+
+
+@pytest.mark.parametrize("storage", [True, False])
+def test_the_choice_and_the_look_survive_a_reload(page, storage):
+    if not storage:
+        page.browser.execute_script("Storage.prototype.setItem = () => { throw Error('full') }")
+    width = page.tile(1).size["width"]
+    page.click(1, 2)
+    page.press("+++")
+    page.browser.refresh()
+    assert page.selected == [2, *RECOMMENDED[1:]]
+    assert page.tile(1).size["width"] > width + 30

@@ -1,0 +1,176 @@
+"""What the page shows of a class and of the run, and how large it may grow."""
+
+import base64
+import io
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+from selenium.webdriver import Keys
+
+from polargmm_scipion.engine import Particles
+from polargmm_scipion.engine.results import FRC_THRESHOLD, Assignments, Classes
+from polargmm_scipion.findings import findings, warnings
+from polargmm_scipion.plots import PLOTS
+from polargmm_scipion.report import write_report
+
+from ..cli.sets import FLAGS, process, simulated, write_set
+from ..tools.results import correlation, ideal_result, make
+from .runs import HOSTILE, RECOMMENDED, known_result, rows_of, simulation
+
+
+def pixels(data):
+    return np.asarray(Image.open(io.BytesIO(data)).convert("L"), float)
+
+
+def embedded(page, selector):
+    return pixels(base64.b64decode(page.each(selector, "node.src")[0].partition(",")[2]))
+
+
+def noise_result(count, box):
+    """Classes of white noise, which no encoder can shrink, with eight members each."""
+    rng, labels = np.random.default_rng(3), np.arange(8 * count) % count
+    averages = rng.standard_normal((count, box, box), np.float32)
+    scores, frc = rng.random(count), rng.random((count, box // 2 + 1))
+    figures = *rng.uniform(5, 30, (3, count)), scores, scores >= 0.5
+    views = np.where(scores >= 0.5, np.cumsum(scores >= 0.5), 0)
+    classes = Classes(averages, np.bincount(labels), frc, *figures, views=views)
+    zeros = np.zeros(len(labels))
+    found = Assignments(labels, zeros, np.zeros((len(labels), 2)), zeros > 0, zeros, zeros)
+    images = np.broadcast_to(averages[0], (len(labels), box, box))
+    result = replace(known_result(), particles=found, classes=classes, pixel_size=300 / box)
+    return result, Particles(images, result.pixel_size)
+
+
+def test_a_class_opens_large(page):
+    result = known_result()
+    page.open(1)
+    assert page.text("#detail-title") == "Class 1"
+    assert correlation(embedded(page, "#detail-large img"), result.classes.averages[0]) > 0.999
+    figures = dict(zip(page.each("#detail-figures dt"), page.each("#detail-figures dd")))
+    assert figures["Particles"] == str(len(rows_of([1])))
+    assert figures["Resolution"] == f"{result.classes.resolution[0]:.1f} Å"
+
+    side, bar = (page.find(f"#detail-large {part}").rect["width"] for part in ("img", ".scale-bar"))
+    length = float(page.text("#detail-large figcaption").split()[0])
+    assert side > 400
+    assert bar / side == pytest.approx(length / (32 * result.pixel_size), abs=0.003)
+
+    assert page.each("#detail-alike p")[0].startswith("#10")  # the same average, turned
+    members = np.hsplit(embedded(page, "#detail-members img"), 8)
+    assert correlation(np.mean(members, axis=0), result.classes.averages[0]) > 0.4
+    assert page.each("#detail", "node.scrollHeight <= node.clientHeight") == [True]
+    covering = (
+        "document.elementFromPoint(...(r => [r.x + 2, r.y + 9])(node.getBoundingClientRect()))"
+    )
+    assert page.each("#particle-count", f"{covering} === node") == [True]
+
+    following = page.shown[page.shown.index(1) + 1]
+    page.press(Keys.ARROW_RIGHT, Keys.SPACE, Keys.ESCAPE)
+    assert page.selected == [number for number in RECOMMENDED if number != following]
+    assert not page.find("#detail").is_displayed()
+
+
+def test_the_frc_is_drawn_to_its_axes(page):
+    page.open(3)
+    _, threshold, curve, _ = page.each("#detail-frc path", "node.getAttribute('d')")
+    places = dict(page.each("#detail-frc text", "[node.textContent, node.getAttribute('y') - 4]"))
+
+    def heights(path):
+        y = np.array([float(pair.split(",")[1]) for pair in path[1:].split()])
+        return (y - places["0"]) / (places["1"] - places["0"])
+
+    assert heights(threshold) == pytest.approx(FRC_THRESHOLD, abs=0.005)
+    assert heights(curve) == pytest.approx(known_result().classes.frc[2, 1:], abs=0.005)
+
+
+def test_pointing_at_a_layer_line_reads_its_spacing(visit, tmp_path):
+    result, particles = noise_result(1, 96)
+    y, x = (np.indices((96, 96)) - 48) * result.pixel_size
+    result.classes.averages[0] = np.cos(2 * np.pi * x / 23) * np.exp(-((y / 40) ** 2))
+    result.classes.resolution[0] = 15
+    write_report(tmp_path / "report.html", result, particles)
+    page = visit(tmp_path / "report.html")
+    page.open(1)
+    page.press("p")
+    image = page.find("#detail-large img")
+    shown = pixels(image.screenshot_as_png)
+    line = shown[len(shown) // 2, len(shown) // 2 :]
+    offset = round(np.flatnonzero(line > 0.95 * line.max()).mean())
+    page.actions().move_to_element_with_offset(image, offset, 0).perform()
+    assert float(page.text("#detail-large figcaption").split()[0]) == pytest.approx(23, abs=0.6)
+
+
+def test_contrast_stretches_the_greys_about_the_background(page):
+    image = page.find("[data-class='1'] img")
+    before = pixels(image.screenshot_as_png)[25:-30]
+    page.find("#contrast").send_keys(Keys.ARROW_RIGHT * 10)
+    after = pixels(image.screenshot_as_png)[25:-30]
+    background = np.median(embedded(page, "[data-class='1'] img"))
+    assert np.median(abs(after - np.clip(2 * before - background, 0, 255))) < 4
+    assert after.std() > 1.3 * before.std()
+
+
+def test_findings_warnings_and_every_plot_are_there_and_stay_text(visit, tmp_path):
+    result = replace(known_result(), diameter_unsure=True)
+    write_report(tmp_path / "a.html", result, simulation().particles, HOSTILE, source=HOSTILE)
+    page = visit(tmp_path / "a.html")
+    assert page.browser.title == page.text("h1") == HOSTILE
+    assert page.text("[data-class='4'] .reason") == HOSTILE
+    assert page.each("#findings li") == findings(result)
+    assert page.each("#warnings li") == warnings(result) != []
+    page.find("[data-page=diagnostics]").click()
+    assert HOSTILE in page.each("#facts dd")
+    assert len(page.each("#diagnostics svg")) == len(PLOTS) - 1
+    assert len(page.each(".eigenimages img")) == len(result.diagnostics.eigenimages)
+    assert len(page.each("#diagnostics svg image")) == 4  # an average on each view's bar
+    page.find("[data-page=table]").click()
+    assert page.each("tbody td:last-child") == result.classes.reasons.tolist()
+    links = page.each("[src], [href]", "node.getAttribute('src') ?? node.getAttribute('href')")
+    assert all(link.startswith("data:") for link in links)
+
+
+@pytest.mark.parametrize("count, views", [(1, 1), (5, 9)])
+def test_the_least_results_still_make_a_page(visit, count, views, tmp_path):
+    few = make(16, count=count, views=views)
+    result = ideal_result(few, iterations=0)
+    result.classes.resolution[:] = np.inf
+    result.classes.frc[:] = result.diagnostics.coefficients[:] = 0
+    result.diagnostics.eigenvalues[:] = 1
+    write_report(tmp_path / "report.html", result, few.particles, "bad \udcff name", None)
+    page = visit(tmp_path / "report.html")
+    page.find("#all").click()
+    assert page.selected == (np.flatnonzero(result.classes.sizes) + 1).tolist()
+    page.open(int(result.classes.sizes.argmin()) + 1)
+    page.find("[data-page=table]").click()
+    page.find("[data-page=diagnostics]").click()
+    words = " ".join(page.each("main, #detail, footer"))
+    assert "no iterations" in words
+    assert not any(word in words for word in ("NaN", "Infinity", "null", "undefined"))
+
+
+@pytest.mark.parametrize("count, box, megabytes", [(200, 192, 10), (2000, 16, 20)])
+def test_many_classes(visit, count, box, megabytes, tmp_path):
+    result, particles = noise_result(count, box)
+    write_report(tmp_path / "report.html", result, particles)
+    assert os.path.getsize(tmp_path / "report.html") < megabytes * 1e6
+    page = visit(tmp_path / "report.html")
+    order = page.shown
+    assert len(order) == count
+    page.click(order[10])
+    page.shift_click(order[-1])
+    assert page.selected == sorted(order[:10]) and page.particles == 80
+    page.open(order[-1])
+    assert len(page.each("#detail-alike img")) == 8
+
+
+def test_a_job_does_not_load_matplotlib(tmp_path):
+    prelude = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    star = write_set(tmp_path, simulated())
+    job = process("classify", star, "--out", tmp_path / "out", *FLAGS, prelude=prelude)
+    assert job.returncode == 0
+    assert {"polargmm_scipion.report", "matplotlib"} & set(job.stderr.split()) == {
+        "polargmm_scipion.report"
+    }
