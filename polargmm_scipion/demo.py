@@ -43,13 +43,24 @@ def _run(home: Path, count: int) -> str:
         print("  " + "\n".join(summary).replace("\n", "\n  "))
 
     result = protocols[1].getJob().out.absolute()
-    variables = [f"{v}={shlex.quote(os.environ[v])}" for v in ("SCIPION_HOME", "SCIPION_USER_DATA")]
-    # Scipion starts its window with the first python3 on the path.
-    scipion = f'PATH={shlex.quote(os.path.dirname(sys.executable))}:"$PATH" scipion project {name}'
     return (
         f"\nGallery:  {result / 'classes.png'}\nReport:   {result / 'report.html'}\n"
-        f"Open the project with:\n  {' '.join(variables)} {scipion}"
+        f"Open the project with:\n  {shlex.quote(str(_write_launcher(home)))} project {name}"
     )
+
+
+def _write_launcher(home: Path) -> Path:
+    """Write the `scipion3` command that an installation of Scipion would have."""
+    path = home / "scipion3"
+    folder, python = shlex.quote(str(home)), shlex.quote(os.path.dirname(sys.executable))
+    path.write_text(
+        "#!/bin/sh\n"
+        "# Scipion starts its windows with the first python3 on the path.\n"
+        f'export SCIPION_HOME={folder} SCIPION_USER_DATA={folder} PATH={python}:"$PATH"\n'
+        'exec python3 -m scipion "$@"\n'
+    )
+    path.chmod(0o755)
+    return path
 
 
 if __name__ == "__main__":
