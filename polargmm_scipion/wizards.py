@@ -2,24 +2,40 @@
 
 from __future__ import annotations
 
+import tempfile
 import tkinter as tk
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_tkagg import FigureCanvasTkAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from pwem.objects import SetOfParticles
 from pyworkflow.gui.dialog import Dialog, showWarning
 from pyworkflow.wizard import Wizard
 from scipy.ndimage import gaussian_filter
 
-from .convert.export import open_set
+from . import engine
+from .convert.export import export_particles
+from .convert.tables import SetTable
 from .engine.inputs import Images
 from .errors import InputError
+from .io import read_particles
 from .protocols.particles import ProtPolarGMMParticles
 
 GRID = (3, 5)
 AVERAGED = 200  # particles in the mean
+SAMPLED = 5000  # particles to estimate from; a smaller set gets the estimate that its run makes
+
+
+def sample_particles(particles: SetOfParticles, use_ctf: bool) -> engine.Particles:
+    """Return an even sample of the set, as a job would read it."""
+    ids = SetTable.of(particles).read()["id"]
+    with tempfile.TemporaryDirectory() as folder:
+        star = Path(folder, "sample.star")
+        export_particles(particles, star, only=ids[:: len(ids) // SAMPLED + 1], use_ctf=use_ctf)
+        return read_particles(star).particles
 
 
 def sample_tiles(images: Images) -> list[np.ndarray]:
@@ -38,11 +54,11 @@ def sample_tiles(images: Images) -> list[np.ndarray]:
 
 class DiameterDialog(Dialog):
     def __init__(
-        self, parent: tk.Misc, tiles: list[np.ndarray], pixelSize: float, diameter: float | None
+        self, parent: tk.Misc, tiles: list[np.ndarray], pixelSize: float, diameter: float, note: str
     ) -> None:
-        self._tiles, self._pixelSize = tiles, pixelSize
+        self._tiles, self._pixelSize, self._note = tiles, pixelSize, note
         self._side = len(tiles[0]) * pixelSize
-        self.diameter = tk.IntVar(parent, int(min(diameter or 0.6 * self._side, self._side)))
+        self.diameter = tk.IntVar(parent, round(min(diameter, self._side)))
         super().__init__(parent, "Particle diameter")
 
     def body(self, frame: tk.Frame) -> None:
@@ -60,7 +76,7 @@ class DiameterDialog(Dialog):
         self._canvas.get_tk_widget().pack(fill=tk.BOTH, expand=True)
         self.slider = tk.Scale(
             frame,
-            label="Diameter in Å. The circle should just hold the longest view.",
+            label=f"Diameter in Å. The circle should just hold the longest view. {self._note}",
             variable=self.diameter,
             from_=int(np.ceil(4 * self._pixelSize)),
             to=int(self._side),
@@ -76,19 +92,33 @@ class DiameterDialog(Dialog):
         self._canvas.draw_idle()
 
 
+def _start(typed: object, particles: engine.Particles) -> tuple[float, str]:
+    """Return the diameter to start from, and a word on it."""
+    if isinstance(typed, float) and typed > 0:
+        return typed, ""
+    diameter, unsure = engine.estimate_diameter(particles)
+    return diameter, f"Estimated at {diameter:.0f} Å{', but unsure' * unsure}."
+
+
 class PolarGMMDiameterWizard(Wizard):
     _targets = [(ProtPolarGMMParticles, ["particleDiameter"])]
 
     def show(self, form: Any, *params: Any) -> None:
-        particles = form.protocol.inputParticles.get()
+        form.root.configure(cursor="watch")
+        form.root.update_idletasks()
         try:
-            if particles is None:
+            if form.protocol.inputParticles.get() is None:
                 raise InputError("Choose the input particles first.")
-            tiles = sample_tiles(open_set(particles))
+            particles = sample_particles(
+                form.protocol.inputParticles.get(), form.protocol.correctCtf.get()
+            )
+            tiles = sample_tiles(particles.images)
+            diameter, note = _start(form.protocol.particleDiameter.get(), particles)
         except InputError as error:
             showWarning("Particle diameter", str(error), form.root)
             return
-        diameter = form.protocol.particleDiameter.get()
-        dialog = DiameterDialog(form.root, tiles, particles.getSamplingRate(), diameter)
+        finally:
+            form.root.configure(cursor="")
+        dialog = DiameterDialog(form.root, tiles, particles.pixel_size, diameter, note)
         if dialog.resultYes():
             form.setVar("particleDiameter", dialog.diameter.get())

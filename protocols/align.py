@@ -14,6 +14,7 @@ from polargmm_scipion.engine import Model
 from polargmm_scipion.io import load_model, save_model
 
 from .classify import ProtPolarGMMClassify2D
+from .numbers import OptionalIntParam
 
 
 class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
@@ -24,6 +25,7 @@ class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
     """
 
     _label = "classify 2D with references"
+    _shortLabel = "classify with references"
 
     def _defineClassParams(self, form: Form) -> None:
         form.addParam(
@@ -59,8 +61,7 @@ class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
         )
         form.addParam(
             "numberOfClasses",
-            params.IntParam,
-            allowsNull=True,
+            OptionalIntParam,
             condition="not alignOnly",
             label="Number of classes",
             help="Empty: one for each reference. Spare classes go to views that they lack.",

@@ -13,8 +13,10 @@ from pwem.protocols import EMProtocol
 from pyworkflow.constants import PROD
 from pyworkflow.exceptions import PyworkflowException
 from pyworkflow.object import Set
+from pyworkflow.protocol import getProtocolFromDb
 
 from polargmm_scipion import _references
+from polargmm_scipion.convert.publish import withdraw
 from polargmm_scipion.errors import InputError
 
 
@@ -34,14 +36,39 @@ def command_options(values: Mapping[str, Any]) -> list[str]:
 class ProtPolarGMMBase(EMProtocol):
     _devStatus = PROD
 
+    @classmethod
+    def getClassLabel(cls, prependPackageName: bool = True) -> str:
+        """New runs get this name, and the project's tree cuts it at 40 characters."""
+        label = super().getClassLabel(prependPackageName=False)
+        if not prependPackageName:
+            return label
+        return f"polargmm - {vars(cls).get('_shortLabel', label)}"
+
+    def setFailed(self, msg: str) -> None:
+        """Scipion takes a run that ends while a refresh is reading its state for a dead one."""
+        if self._stepsExecutor is None and self.isActive() and self._finishedMeanwhile():
+            self.lastUpdateTimeStamp.set(None)  # the next refresh reads the run's database again
+        else:
+            super().setFailed(msg)
+
+    def _finishedMeanwhile(self) -> bool:
+        try:
+            stored = getProtocolFromDb(self.getProject().path, self.getDbPath(), self.getObjId())
+        except Exception:  # Scipion raises nothing narrower
+            return False
+        stored.getProject().closeMapper()
+        stored.closeMappers()
+        return stored.isFinished()
+
     def _check(self) -> None:
         """Raise InputError if the form's values cannot work."""
 
     def _validate(self) -> list[str]:
-        for name, param in self.getDefinition().iterPointerParams():
-            missing = getattr(self, name).get() is None and not param.allowsNull
-            if missing and self.evalParamCondition(name):
-                return []  # Scipion has already said which input is empty
+        for name, param in self.getDefinition().iterParams():
+            field = getattr(self, name)
+            missing = field.isPointer() and field.get() is None and not param.allowsNull
+            if self.evalParamCondition(name) and (missing or param.validate(field.get())):
+                return []  # Scipion has already said which field is wrong
         try:
             self._check()
         except InputError as error:
@@ -57,23 +84,24 @@ class ProtPolarGMMBase(EMProtocol):
 
     def _runPolargmm(self, arguments: list[str], product: Path) -> str:
         """Run a command that writes `product`, and return that path for Scipion to watch."""
-        product.unlink(missing_ok=True)  # a queue does not tell Scipion that a job failed
+        mark = Path(self._getExtraPath(".succeeded"))  # a queue does not tell of a failed job
+        mark.unlink(missing_ok=True)
         log = Path(self.getStderrLog())
         start = log.stat().st_size if log.exists() else 0
         command = shlex.join(["-m", "polargmm_scipion", *arguments])
         try:
-            self.runJob(shlex.quote(sys.executable), command)
+            self.runJob(shlex.quote(sys.executable), f"{command} && touch {shlex.quote(str(mark))}")
         except subprocess.CalledProcessError as error:
             lines = log.read_bytes()[start:].decode(errors="replace").splitlines()
             causes = [line for line in lines if line.startswith("polargmm: error:")]
             raise JobFailed(causes[0] if causes else f"{error} See run.stderr.") from None
-        if not product.exists():
+        if not (mark.exists() and product.exists()):
             raise JobFailed(f"the job ended without writing {product}; see its log")
         return str(product)
 
-    def _publish(self, name: str, items: Set, growing: bool = False) -> None:
+    def _publish(self, name: str, items: Set) -> None:
         """Register an output, or update the one of that name, and relate all to the inputs."""
-        self._updateOutputSet(name, items, Set.STREAM_OPEN if growing else Set.STREAM_CLOSED)
+        self._updateOutputSet(name, items, items.getStreamState())
         self.mapper.deleteRelations(self)  # the inputs may have changed before a Continue
         for field, _ in self.getDefinition().iterPointerParams():
             source = getattr(self, field)
@@ -85,8 +113,5 @@ class ProtPolarGMMBase(EMProtocol):
     def _withdrawOutputs(self) -> None:
         """Empty an earlier run's outputs. Continue gives a protocol no way to remove them."""
         for _, items in self.iterOutputAttributes(Set):
-            items.close()
-            Path(items.getFileName()).unlink(missing_ok=True)
-            items.load()
-            items.close()
+            withdraw(items, growing=self.worksInStreaming())
             self._store(items)

@@ -1,4 +1,4 @@
-"""EM centering."""
+"""Centering."""
 
 from __future__ import annotations
 
@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 from pwem.objects import SetOfParticles
-from pyworkflow.protocol import Form
+from pyworkflow.protocol import Form, params
 
 from polargmm_scipion.convert.export import MATRIX
 from polargmm_scipion.convert.poses import Convention, to_matrices
+from polargmm_scipion.engine.inputs import CENTERING_METHODS
 
 from . import form as fields
 from .base import command_options
 from .particles import ProtPolarGMMParticles
 
+EM = CENTERING_METHODS.index("em")
+
 
 class ProtPolarGMMCenter(ProtPolarGMMParticles):
-    """Finds the centre of each particle on its own, with no reference.
+    """Finds the centre of each particle, with no reference.
 
-    A mixture of signal and background is fitted to the positions and values of the pixels. The
-    images stay as they are; the shifts become a 2D alignment without rotation, which Xmipp and
-    RELION read alike. It needs particles that can be seen in single images.
+    The images stay as they are; the shifts become a 2D alignment without rotation, which Xmipp and
+    RELION read alike.
     """
 
     _label = "center particles"
@@ -30,19 +32,40 @@ class ProtPolarGMMCenter(ProtPolarGMMParticles):
     def _defineParams(self, form: Form) -> None:
         self._defineInput(form)
         fields.add_search(form)
-        fields.add_centering_iterations(form)
+        fields.advanced(
+            form,
+            "method",
+            params.EnumParam,
+            "Method",
+            "*classes* aligns the particles to centred class averages, and works at real noise "
+            "levels. *em* is the paper's: it looks at each image alone, and moves particles that "
+            "cannot be seen in single images further from their centres.",
+            choices=list(CENTERING_METHODS),
+            default=0,
+            display=params.EnumParam.DISPLAY_HLIST,
+        )
+        fields.add_centering_iterations(form, condition=f"method == {EM}")
         form.addParallelSection(threads=4, mpi=0)
+
+    def setMapper(self, mapper: Any) -> None:
+        """Scipion calls this on a run that it has loaded. One that stored no method used EM."""
+        super().setMapper(mapper)
+        if self.hasObjId() and not self.method.hasObjId():
+            self.method.set(EM)
 
     def _insertAllSteps(self) -> None:
         key = self._insertConvertStep()
-        self._insertFunctionStep(self.centerStep, key, self._settings(), needsGPU=False)
+        # For EM these are the arguments of release 0.1, so that Continue keeps its results.
+        method = [] if self.method.get() == EM else [self.getEnumText("method")]
+        self._insertFunctionStep(self.centerStep, key, self._settings(), *method, needsGPU=False)
         self._insertOutputStep()
 
-    def centerStep(self, key: list[Any], settings: dict[str, Any]) -> str:
+    def centerStep(self, key: list[Any], settings: dict[str, Any], method: str = "em") -> str:
         self._withdrawOutputs()
         job = self.getJob()
-        options = {**settings, "out": job.out, "threads": self.numberOfThreads.get()}
-        command = ["center", str(job.star), "--overwrite", *command_options(options)]
+        options = {**settings, "method": method, "threads": self.numberOfThreads.get()}
+        command = ["center", str(job.star), f"--out={job.out}", "--resume", "--overwrite"]
+        command += command_options(options)
         return self._runPolargmm(command, job.out / "origins.npy")
 
     def createOutputStep(self, when: str) -> None:
@@ -61,4 +84,5 @@ class ProtPolarGMMCenter(ProtPolarGMMParticles):
         return [f"Centred {count:,} particles.", *self._rejectionSummary()] if count else []
 
     def _methods(self) -> list[str]:
-        return [f"We centred {self.getObjectTag('inputParticles')} by EM [Chockchowwat2022]."]
+        way = "by EM" if self.method.get() == EM else "on their class averages"
+        return [f"We centred {self.getObjectTag('inputParticles')} {way} [Chockchowwat2022]."]

@@ -11,11 +11,12 @@ from pwem.objects import SetOfClasses2D, SetOfParticles
 from pwem.protocols import ProtClassify2D
 from pyworkflow.protocol import Form, params
 
-from polargmm_scipion.convert.classes import describe_class
+from polargmm_scipion import findings
+from polargmm_scipion.convert.classes import CONFIDENCE, DUPLICATE, describe_class
 from polargmm_scipion.convert.export import MATRIX
 from polargmm_scipion.convert.poses import Convention, to_matrices
-from polargmm_scipion.convert.sets import select, write_classes
-from polargmm_scipion.convert.tables import SetTable
+from polargmm_scipion.convert.sets import write_classes
+from polargmm_scipion.convert.tables import ENABLED, Rows, SetTable
 from polargmm_scipion.engine import Classification
 from polargmm_scipion.engine.results import Rejection
 from polargmm_scipion.errors import InputError
@@ -30,8 +31,8 @@ from .particles import Job, ProtPolarGMMParticles
 class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
     """Sorts particles into 2D classes and aligns them, on CPUs.
 
-    Each class gets a CTF-corrected average, a resolution, and a score from 0 for junk to 1 for a
-    real view. Follow it with *select classes* to keep the good particles.
+    Each class gets a CTF-corrected average, a resolution and a verdict: keep, unsure or junk.
+    Choose among them in the gallery, or follow it with *select classes*.
     """
 
     _label = "classify 2D"
@@ -41,6 +42,7 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         self._defineInput(form)
         self._defineClassParams(form)
         fields.add_search(form)
+        fields.add_picks(form)
         fields.add_model(form)
         fields.add_resources(form)
 
@@ -77,21 +79,29 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
             "centering_iterations": self.centeringIterations.get(),
             "seed": self.randomSeed.get(),
             **{setting: self.getAttributeValue(name) for name, setting, *_ in fields.TUNING},
+            "duplicate_distance": self.duplicateDistance.get(),
+            "filaments": fields.FILAMENTS[self.getEnumText("filaments")],
         }
+
+    def _needsPicks(self) -> bool:
+        settings = self._settings()
+        return bool(settings["duplicate_distance"] or settings["filaments"])
 
     def _options(self, **changes: Any) -> list[str]:
         """Return the options that decide the result."""
         values = {**self._settings(), **changes}
-        return command_options({**values, "no_centering": values["centering"] is False})
+        off = {f"no_{name}": values[name] is False for name in ("centering", "filaments")}
+        return command_options({**values, **off})
 
     def _classify(self, job: Job, options: list[str]) -> str:
-        resources = {
+        incidental = {
+            "name": self.getRunName(),
             "threads": self.numberOfThreads.get(),
             "scratch": self.scratchFolder.get() or None,
             "cache_gb": self.cacheGb.get(),
         }
         command = ["classify", str(job.star), f"--out={job.out}", "--resume", "--overwrite"]
-        command += options + command_options(resources)
+        command += options + command_options(incidental)
         return self._runPolargmm(command, job.out / "result.npz")
 
     def getClassIds(self, count: int) -> np.ndarray:
@@ -106,7 +116,8 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         convention = Convention(self.outputConvention.get())
         changes = {
             "_classId": numbers[found.labels].tolist(),
-            "_rlnMaxValueProbDistribution": found.confidence.tolist(),
+            CONFIDENCE: found.confidence.tolist(),
+            DUPLICATE: found.duplicate.tolist(),
             MATRIX: to_matrices(found.psi, found.origins, found.mirrored, convention),
         }
         reasons = np.array([REASONS.get(code, "") for code in Rejection])[found.rejection]
@@ -114,22 +125,35 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
 
         members, stack = [], job.out / "classes.mrcs"
         for index in np.unique(found.labels[found.labels >= 0]).tolist():
-            rows = select(SetTable.of(aligned), ids, found.labels == index, {})
+            own = found.labels == index
+            # Scipion's own subsets of classes leave out what is disabled.
+            rows = Rows(SetTable.of(aligned), ids[own], {ENABLED: (~found.duplicate[own]).tolist()})
             share = len(rows.ids) / len(aligned)
             item = describe_class(result.classes, index, int(numbers[index]), share, stack, aligned)
             members.append((item, rows))
         path = Path(self._getPath("classes2D.sqlite"))
-        classes = write_classes(path, self.inputParticles, aligned, members)
-        self._publish("outputClasses", classes, growing)
-
-        recommended = result.classes.selected[found.labels[found.labels >= 0]].sum()
-        origin = "given" if self.particleDiameter.hasValue() else "estimated"
-        self.summaryVar.set(
-            f"{len(aligned):,} particles in {len(members)} classes; the score would keep "
-            f"{recommended:,} of them.\nDiameter {result.diameter:.0f} Å ({origin}); "
-            f"shifts of up to {result.max_shift:.0f} Å; aligned to {result.band_limit:.1f} Å."
-        )
+        classes = write_classes(path, self.inputParticles, aligned, members, growing=growing)
+        self.summaryVar.set("\n".join(self._describe(result, numbers)))
         self._store(self.summaryVar)
+        self._publish("outputClasses", classes)
+
+    def _describe(self, result: Classification, numbers: np.ndarray) -> list[str]:
+        sizes = result.classes.sizes
+        origin = "given" if self.particleDiameter.hasValue() else "estimated"
+        lines = [
+            f"{sizes.sum():,} particles in {np.count_nonzero(sizes)} classes; "
+            f"{result.kept.sum():,} of them are recommended.",
+            *findings.findings(result, numbers),
+            f"Diameter {result.diameter:.0f} Å ({origin}); shifts of up to "
+            f"{result.max_shift:.0f} Å; aligned to {result.band_limit:.1f} Å.",
+            *(f"*Warning:* {line}" for line in findings.warnings(result)),
+        ]
+        if not np.array_equal(numbers, 1 + np.arange(len(numbers))):
+            lines.append(
+                "*Warning:* The report and the plots number the classes from 1, while here they "
+                "have their references' ids. Choose in the gallery."
+            )
+        return lines
 
     def _check(self) -> None:
         super()._check()

@@ -8,46 +8,49 @@ from pyworkflow.protocol import LEVEL_ADVANCED, Form, params
 
 from polargmm_scipion.engine.inputs import MODELS
 
+from .numbers import OptionalFloatParam, OptionalIntParam
+
 SHIFTS = ["Scipion and Xmipp", "RELION", "detect", "ignore"]  # the first two are `Convention`
 SHIFTS_DETECTED, SHIFTS_IGNORED = 2, 3
 CENTERING = {"model's default": None, "yes": True, "no": False}
+FILAMENTS = {"auto": None, "on": True, "off": False}
 
 #: The paper's parameters: field, name in `Settings`, kind, label and help.
 TUNING = [
-    ("iterations", "iterations", params.IntParam, "EM iterations", "Rounds of fitting."),
+    ("iterations", "iterations", OptionalIntParam, "EM iterations", "Rounds of fitting."),
     (
         "components",
         "components",
-        params.IntParam,
+        OptionalIntParam,
         "Components",
         "Steerable principal components that describe a particle. Too few lose detail.",
     ),
     (
         "radiusRatio",
         "radius_ratio",
-        params.FloatParam,
+        OptionalFloatParam,
         "Radius ratio",
         "Radius of the disc that is compared, over half the box: 0.05 to 1.",
     ),
     (
         "bandLimit",
         "band_limit",
-        params.FloatParam,
+        OptionalFloatParam,
         "Band limit (Å)",
         "The finest detail used for alignment. The averages are not limited by it.",
     ),
     (
         "batchSize",
         "batch_size",
-        params.IntParam,
+        OptionalIntParam,
         "Batch size",
         "Particles in each EM iteration. All particles get a class whatever it is.",
     ),
-    ("angles", "angles", params.IntParam, "Angles", "In-plane angles that are searched."),
+    ("angles", "angles", OptionalIntParam, "Angles", "In-plane angles that are searched."),
     (
         "shiftRings",
         "shift_rings",
-        params.IntParam,
+        OptionalIntParam,
         "Shift rings",
         "Rings of trial shifts between zero and the maximum shift.",
     ),
@@ -55,9 +58,8 @@ TUNING = [
 
 
 def advanced(parent: Any, name: str, kind: type, label: str, help: str, **options: Any) -> None:
-    """Add a field that only the advanced level shows. Without a default it may stay empty."""
-    options.update(allowsNull="default" not in options, expertLevel=LEVEL_ADVANCED)
-    parent.addParam(name, kind, label=label, help=help, **options)
+    """Add a field that only the advanced level shows."""
+    parent.addParam(name, kind, label=label, help=help, expertLevel=LEVEL_ADVANCED, **options)
 
 
 def add_particles(form: Form) -> None:
@@ -76,8 +78,7 @@ def add_search(form: Form) -> None:
     """Add the particle's size and how its images are read."""
     form.addParam(
         "particleDiameter",
-        params.FloatParam,
-        allowsNull=True,
+        OptionalFloatParam,
         label="Particle diameter (Å)",
         help="The particle's longest dimension; the wand shows it on your particles. "
         "Leave it empty to have it estimated from the images.",
@@ -86,7 +87,7 @@ def add_search(form: Form) -> None:
     advanced(
         group,
         "maxShift",
-        params.FloatParam,
+        OptionalFloatParam,
         "Maximum shift (Å)",
         "How far a particle may lie from where the search starts. 0 switches the search off; "
         "empty is a sixth of the diameter.",
@@ -110,6 +111,31 @@ def add_search(form: Form) -> None:
         "Use each particle's CTF, if it has one. Phase-flipped sets and optics groups are "
         "recognised. Choose *No* for negative stain.",
         default=True,
+    )
+
+
+def add_picks(form: Form) -> None:
+    group = form.addGroup("Picks", expertLevel=LEVEL_ADVANCED)
+    advanced(
+        group,
+        "duplicateDistance",
+        OptionalFloatParam,
+        "Duplicate distance (Å)",
+        "Picks on one micrograph whose centres end this close, once aligned, are one particle. "
+        "Only the best of them counts in the averages, and selections reject the others. "
+        "Empty: chosen from the diameter. 0 switches the check off.",
+    )
+    advanced(
+        group,
+        "filaments",
+        params.EnumParam,
+        "Filaments",
+        "Treat the particles as segments of filaments, whose classes lie horizontal. *auto* does "
+        "so if they have tube ids and priors on psi. Scipion's STAR import drops both, so choose "
+        "*on* for segments that came through it.",
+        choices=list(FILAMENTS),
+        default=0,
+        display=params.EnumParam.DISPLAY_HLIST,
     )
 
 
@@ -152,11 +178,9 @@ def add_model(form: Form) -> None:
     add_seed(group)
 
 
-def add_centering_iterations(parent: Any) -> None:
-    help = "Rounds of EM centering."
-    advanced(
-        parent, "centeringIterations", params.IntParam, "Centering iterations", help, default=10
-    )
+def add_centering_iterations(parent: Any, **options: Any) -> None:
+    label, help = "Centering iterations", "Rounds of EM centering."
+    advanced(parent, "centeringIterations", params.IntParam, label, help, default=10, **options)
 
 
 def add_seed(parent: Any) -> None:
@@ -174,7 +198,8 @@ def add_resources(form: Form) -> None:
         "Store shifts for",
         "Scipion and Xmipp apply a 2D matrix's shift after its rotation, while Scipion's RELION "
         "plugin applies it before, so no one matrix suits both. Choose *RELION* if the next "
-        "protocol is RELION's or re-extracts the particles with their shifts.",
+        "protocol is RELION's, or re-extracts the particles with their shifts. That includes "
+        "*relion - export particles*, which would otherwise write wrong origins without a word.",
         choices=SHIFTS[:2],
         default=0,
         display=params.EnumParam.DISPLAY_HLIST,
@@ -190,7 +215,7 @@ def add_resources(form: Form) -> None:
     advanced(
         group,
         "cacheGb",
-        params.FloatParam,
+        OptionalFloatParam,
         "Cache in memory (GB)",
         "For each MPI process. Empty: 1 GB.",
     )

@@ -12,6 +12,7 @@ from pwem.objects import SetOfParticles
 from pyworkflow.protocol import Form
 
 from polargmm_scipion.convert import optics
+from polargmm_scipion.convert.classes import REJECTION
 from polargmm_scipion.convert.export import export_particles, open_set
 from polargmm_scipion.convert.poses import Convention
 from polargmm_scipion.convert.sets import select, write_particles
@@ -81,10 +82,16 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
             del properties[changing]
         return [properties, self.correctCtf.get(), self.inputShifts.get()]
 
+    def _needsPicks(self) -> bool:
+        """Tell whether the form asks for something that takes coordinates or filaments' priors."""
+        return False
+
     def _insertConvertStep(self) -> list[Any]:
         """Insert the export, and return a key that changes whenever its result may."""
         status = os.stat(self.inputParticles.get().getFileName())
         key = [*self._inputKey(), status.st_size, status.st_mtime_ns]
+        if self._needsPicks():
+            key.append("picks")
         self._insertFunctionStep(self.convertInputStep, key, needsGPU=False)
         return key
 
@@ -103,6 +110,7 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
             use_ctf=self.correctCtf.get(),
             use_shifts=shifts != fields.SHIFTS_IGNORED,
             convention=Convention(shifts) if shifts < len(Convention) else None,
+            need_picks=self._needsPicks(),
         )
         np.save(job.ids, ids)
 
@@ -117,14 +125,13 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
         source = self.inputParticles.get()
         table, usable = SetTable.of(source), reasons == ""
         kept = select(table, ids, usable, changes)
-        aligned = write_particles(
-            Path(self._getPath("particles.sqlite")), source, [kept], aligned=True
-        )
-        self._publish("outputParticles", aligned, growing)
-        if not usable.all():
-            rows = select(table, ids, ~usable, {"_polargmm_rejection": reasons.tolist()})
-            rejected = write_particles(Path(self._getPath("rejected.sqlite")), source, [rows])
-            self._publish("outputRejected", rejected, growing)
+        path = Path(self._getPath("particles.sqlite"))
+        aligned = write_particles(path, source, [kept], aligned=True, growing=growing)
+        self._publish("outputParticles", aligned)
+        if not usable.all() or self.hasAttribute("outputRejected"):
+            rows = select(table, ids, ~usable, {REJECTION: reasons.tolist()})
+            path = path.with_name("rejected.sqlite")
+            self._publish("outputRejected", write_particles(path, source, [rows], growing=growing))
         return aligned
 
     def _rejectionSummary(self) -> list[str]:

@@ -1,26 +1,46 @@
-"""Selection of classes by their figures."""
+"""Selection of classes by their figures, or by eye."""
 
 from __future__ import annotations
 
-import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from pwem.objects import SetOfAverages, SetOfClasses2D, SetOfParticles
 from pyworkflow.protocol import Form, params
 
-from polargmm_scipion.convert.classes import RESOLUTION, SCORE, SELECTED, read_figures
-from polargmm_scipion.convert.sets import new_class, write_classes, write_particles
-from polargmm_scipion.convert.tables import Rows, SetTable
+from polargmm_scipion.choice import Choice, check_balance, parse_ids, spell_ids
+from polargmm_scipion.convert.classes import find_result, read_figures
+from polargmm_scipion.convert.publish import snapshot
+from polargmm_scipion.convert.selection import EXTRA_PICK, THINNED, Members, split_classes
+from polargmm_scipion.convert.sets import write_classes, write_particles
+from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.errors import InputError
+from polargmm_scipion.findings import counted
 
 from .base import ProtPolarGMMBase
+from .numbers import OptionalFloatParam, OptionalIntParam
 
-#: Field, kind, label, the attribute that it limits, and the test that a kept class passes.
-LIMITS: list[tuple[str, type, str, str, np.ufunc]] = [
-    ("minScore", params.FloatParam, "Score of at least", SCORE, np.greater_equal),
-    ("maxResolution", params.FloatParam, "Resolution better than (Å)", RESOLUTION, np.less_equal),
-    ("minSize", params.IntParam, "Particles, at least", "_size", np.greater_equal),
+VERDICTS = {
+    "any": None,
+    "keep": ["keep"],
+    "keep or unsure": ["keep", "unsure"],
+    "unsure": ["unsure"],
+    "junk": ["junk"],
+}
+
+#: Field, kind, label and help.
+LIMITS = [
+    ("minScore", OptionalFloatParam, "Score of at least", "From 0 for junk to 1 for a real view."),
+    ("maxResolution", OptionalFloatParam, "Resolution better than (Å)", "From the class's FRC."),
+    ("minSize", OptionalIntParam, "Particles, at least", "Duplicates do not count."),
+    ("molecules", params.StringParam, "Only these molecules", "Such as 1, the largest, or 1-2."),
+    (
+        "classIds",
+        params.StringParam,
+        "Only these classes",
+        "Class ids, such as 1,3-4. The gallery fills this in, and the report gives it to paste.",
+    ),
 ]
 
 
@@ -28,7 +48,8 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
     """Splits classified particles into kept and rejected ones, class by class.
 
     With every limit empty, it keeps the classes that PolarGMM recommends. Otherwise it keeps those
-    that meet all the limits given. RELION's classes can be selected by resolution and size too.
+    that meet all the limits given. Duplicate picks are always rejected. RELION's classes can be
+    selected by resolution and size too.
     """
 
     _label = "select classes"
@@ -47,17 +68,32 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
             pointerClass="SetOfClasses2D",
             important=True,
             label="Input classes",
-            help="Disabled classes and particles go into neither output.",
+            help="Classes and particles that you have disabled go into neither output.",
         )
         group = form.addGroup("Limits (all empty: keep the recommended classes)")
-        for name, kind, label, *_ in LIMITS:
-            help = "A kept class meets every limit that is not empty. Scores run from 0 to 1."
-            group.addParam(name, kind, allowsNull=True, label=label, help=help)
         group.addParam(
-            "classIds",
-            params.StringParam,
-            label="Only these classes",
-            help="Class ids, such as 1 4 7. The class gallery fills this in.",
+            "verdict",
+            params.EnumParam,
+            choices=list(VERDICTS),
+            default=0,
+            label="Verdict",
+            help="The recommended classes are those marked *keep* or *unsure*.",
+        )
+        for name, kind, label, help in LIMITS:
+            help += " A kept class meets every limit that is not empty."
+            group.addParam(name, kind, label=label, help=help)
+        group = form.addGroup("Then")
+        for name, label in (("addIds", "Add these classes"), ("dropIds", "Drop these classes")):
+            help = "Class ids, such as 1,3-4, whatever the limits or the recommendation say."
+            group.addParam(name, params.StringParam, label=label, help=help)
+        group.addParam(
+            "balance",
+            params.FloatParam,
+            default=0,
+            label="Balance the views (0 to 1)",
+            help="Thin the commonest views, least confident particles first: 0 changes nothing "
+            "and 1 levels them. Rare views lose none. The classification's results form plots "
+            "the particles in each view.",
         )
 
     def _insertAllSteps(self) -> None:
@@ -65,27 +101,27 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
 
     def createOutputStep(self, when: str) -> None:
         self._withdrawOutputs()
-        source, wanted = self.inputClasses.get(), self._chosenIds()
-        kept, rejected = [], []
-        for item in source:
-            table = SetTable.of(item)
-            rows = Rows(table, table.read()["id"], {})
-            if not item.isEnabled() or not len(rows.ids):
-                continue
-            number = item.getObjId()
-            if number in wanted:
-                kept.append((new_class(number, item, item.getRepresentative().clone()), rows))
-            else:
-                rejected.append(rows)
+        source = self.inputClasses.get()
+        images, growing = source.getImagesPointer(), self._inputIsGrowing()
+        if growing:  # it may publish again while its classes are being read
+            source = snapshot(source, Path(self._getTmpPath("classes.sqlite")))
+        chosen = self._choice().apply(read_figures(source))
+        members = split_classes(source, chosen, self.balance.get())
+        kept = [(one.item, rows) for one in members if len((rows := one.kept).ids)]
+        if not kept:
+            raise InputError("the chosen classes have no enabled particles; choose others")
         like = source[kept[0][0].getObjId()]
 
         particles = write_particles(self._file("particles"), like, [rows for _, rows in kept])
-        others = write_particles(self._file("rejected"), like, rejected)
-        classes = write_classes(self._file("classes2D"), source.getImagesPointer(), like, kept)
+        others = write_particles(self._file("rejected"), like, [one.rejected for one in members])
+        classes = write_classes(self._file("classes2D"), images, like, kept)
+        source.close()
         self._publish("outputParticles", particles)
         self._publish("outputRejected", others)
         self._publish("outputAverages", self._averages(classes))
         self._publish("outputClasses", classes)
+        self.summaryVar.set("\n".join(_notes(members, growing)))
+        self._store(self.summaryVar)
 
     def _file(self, name: str) -> Path:
         return Path(self._getPath(f"{name}.sqlite"))
@@ -100,39 +136,53 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
             averages.append(average)
         return averages
 
+    def _choice(self) -> Choice:
+        def listed(name: str) -> list[int]:
+            return parse_ids(self.getAttributeValue(name) or "")
+
+        return Choice(
+            classes=listed("classIds") or None,
+            min_score=self.minScore.get(),
+            max_resolution=self.maxResolution.get(),
+            min_size=self.minSize.get(),
+            verdicts=VERDICTS[self.getEnumText("verdict")],
+            molecules=listed("molecules") or None,
+            add=listed("addIds"),
+            drop=listed("dropIds"),
+        )
+
     def _chosenIds(self) -> list[int]:
         figures = read_figures(self.inputClasses.get())
-        if not len(figures["id"]):
+        if not len(figures.ids):
             raise InputError("the input has no enabled classes; choose another set")
-        tests = (
-            [np.isin(figures["id"], self._listedIds(figures["id"]))] if self.classIds.get() else []
-        )
-        for name, _, label, attribute, passes in LIMITS:
-            limit = self.getAttributeValue(name)
-            if limit is not None and attribute not in figures:
-                raise InputError(f"these classes have no {attribute}; leave '{label}' empty")
-            if limit is not None:
-                tests.append(passes(figures[attribute], limit))
-        if not tests and SELECTED not in figures:
-            raise InputError("only PolarGMM's classes come with a recommendation; give a limit")
-        keep = np.all(tests or [figures[SELECTED] == 1], axis=0) & (figures["_size"] > 0)
-        if not keep.any():
-            raise InputError("no class would be kept; look at the classes and set lower limits")
-        return figures["id"][keep].tolist()
+        return figures.ids[self._choice().apply(figures)].tolist()
 
-    def _listedIds(self, known: np.ndarray) -> list[int]:
-        words = re.findall(r"[^\s,]+", self.classIds.get())
-        for word in words:
-            if not word.isdecimal() or int(word) not in known:
-                raise InputError(f"there is no class {word}; list ids of the input, such as 1 4 7")
-        return [int(word) for word in words]
+    def _inputIsGrowing(self) -> bool:
+        classes = self.inputClasses.get()
+        return classes.isStreamOpen() and SetTable.of(classes).is_growing()
 
     def _check(self) -> None:
         self._chosenIds()
-        if self.inputClasses.get().getFirstItem().getRepresentative() is None:
+        classes = self.inputClasses.get()
+        average = "_representative._filename"
+        if average not in SetTable.of(classes).read(average):
             raise InputError("these classes have no averages; choose classes that do")
+        check_balance(self.balance.get())
+        if self.balance.get():
+            try:
+                find_result(classes)
+            except InputError as error:
+                raise InputError(f"views cannot be balanced, as {error}; give 0") from None
+
+    def _warnings(self) -> list[str]:
+        if not self._inputIsGrowing():
+            return []
+        return ["The input is still growing; this takes a snapshot, and will not follow it."]
 
     def _summary(self) -> list[str]:
+        return self._methods() and [*self._methods(), *self.summaryVar.get("").splitlines()]
+
+    def _methods(self) -> list[str]:
         if not self.hasAttribute("outputClasses"):
             return []
         return [
@@ -140,5 +190,15 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
             f"and rejected {len(self.outputRejected):,}."
         ]
 
-    def _methods(self) -> list[str]:
-        return self._summary()
+
+def _notes(members: list[Members], growing: bool) -> list[str]:
+    counts = Counter(np.concatenate([one.reasons for one in members]).tolist())
+    kept = [one.item.getObjId() for one in members if (one.reasons == "").any()]
+    notes = [f"Classes kept: {spell_ids(kept)}."]
+    if counts[EXTRA_PICK]:
+        notes.append(f"Among the rejected: {counted(counts[EXTRA_PICK], 'duplicate pick')}.")
+    if counts[THINNED]:
+        notes.append(f"Balancing rejected {counted(counts[THINNED], 'particle')} of common views.")
+    if growing:
+        notes.append("*This is a snapshot:* the input was still growing. Select again at its end.")
+    return notes

@@ -15,13 +15,20 @@ from polargmm_scipion.simulate import Recipe
 
 from . import form as fields
 from .base import ProtPolarGMMBase, command_options
+from .numbers import OptionalIntParam
 
 Int, Float, Boolean = params.IntParam, params.FloatParam, params.BooleanParam
 
 #: Field, name in `Recipe`, kind, label and help. The defaults are the recipe's.
 RECIPE = [
     ("numberOfParticles", "count", Int, "Particles", "How many images to make."),
-    ("boxSize", "box", Int, "Box (pixels)", "Empty: the volume's own pixel size is kept."),
+    (
+        "boxSize",
+        "box",
+        OptionalIntParam,
+        "Box (pixels)",
+        "Empty: the volume's own pixel size is kept.",
+    ),
     ("numberOfViews", "views", Int, "Views", "Distinct directions; 0 for every direction."),
     ("jitter", "jitter", Float, "Jitter (degrees)", "Standard deviation of tilts around a view."),
     ("rarest", "rarest", Float, "Rarest view", "Its population over that of the commonest."),
@@ -54,10 +61,7 @@ class ProtPolarGMMSimulate(ProtPolarGMMBase):
             help="The map to project. Empty: a built-in phantom, about 180 Å across.",
         )
         for name, setting, kind, label, help in RECIPE:
-            default = getattr(Recipe, setting)
-            form.addParam(
-                name, kind, default=default, allowsNull=default is None, label=label, help=help
-            )
+            form.addParam(name, kind, default=getattr(Recipe, setting), label=label, help=help)
         fields.add_seed(form)
 
     def _insertAllSteps(self) -> None:

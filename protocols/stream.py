@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import time
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from pyworkflow.protocol import STEPS_SERIAL, Form, ProtStreamingBase, params
 
 from polargmm_scipion.convert.tables import SetTable
-from polargmm_scipion.engine.results import Assignments
+from polargmm_scipion.engine.results import Assignments, Classification
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result
 from polargmm_scipion.io.archive import load_archive, save_archive
@@ -19,8 +19,6 @@ from polargmm_scipion.io.archive import load_archive, save_archive
 from .base import JobFailed
 from .classify import ProtPolarGMMClassify2D
 from .particles import Job
-
-COLUMNS = [field.name for field in fields(Assignments)]
 
 
 @dataclass(frozen=True)
@@ -44,12 +42,23 @@ class Progress:
         if not path.exists():
             return None
         arrays = load_archive(path, "stream")
-        found = Assignments(**{name: arrays.pop(name) for name in COLUMNS})
-        return cls(ids=arrays.pop("ids"), found=found, **{k: v.item() for k, v in arrays.items()})
+        head = {name: arrays.pop(name).item() for name in ("key", "fit", "fitted", "final")}
+        # Assignments fills in the columns that an earlier release did not store.
+        return cls(ids=arrays.pop("ids"), found=Assignments(**arrays), **head)
 
     def extended(self, ids: np.ndarray, found: Assignments) -> Progress:
-        joined = [np.concatenate([vars(self.found)[c], vars(found)[c]]) for c in COLUMNS]
-        return replace(self, ids=np.concatenate([self.ids, ids]), found=Assignments(*joined))
+        joined = {c: np.concatenate([old, vars(found)[c]]) for c, old in vars(self.found).items()}
+        return replace(self, ids=np.concatenate([self.ids, ids]), found=Assignments(**joined))
+
+    def within(self, fit: Classification) -> Classification:
+        """Return the result of the latest fit, with all these particles in its classes."""
+        labels, count = self.found.labels, len(fit.classes.sizes)
+        classes = replace(
+            fit.classes,
+            sizes=np.bincount(labels[labels >= 0], minlength=count),
+            duplicates=np.bincount(labels[(labels >= 0) & self.found.duplicate], minlength=count),
+        )
+        return replace(fit, particles=self.found, classes=classes)
 
 
 class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
@@ -159,7 +168,7 @@ class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
         """Save the progress and publish it."""
         done.save(self._progressFile())
         job = self._fitJob(done.fit)
-        result = replace(load_result(job.out / "result.npz"), particles=done.found)
+        result = done.within(load_result(job.out / "result.npz"))
         self._publishResult(job, done.ids, result, growing)
         return done
 

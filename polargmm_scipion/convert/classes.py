@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pwem.objects import Class2D, Particle, SetOfAverages, SetOfClasses2D, SetOfParticles
-from pyworkflow.object import Boolean, Float
+from pyworkflow.object import Boolean, Float, Integer, String
 
+from ..choice import Figures
 from ..engine import Model
 from ..engine.results import Classes
 from ..errors import InputError
-from ..io import Table, open_images
+from ..io import open_images
 from ..io.outputs import UNKNOWN
 from .export import LOCATION, locate
 from .sets import new_class
@@ -21,6 +23,15 @@ from .tables import SetTable
 SCORE = "_rlnClassScore"
 RESOLUTION = "_rlnEstimatedResolution"
 SELECTED = "_polargmm_selected"
+VERDICT = "_polargmm_verdict"
+REASON = "_polargmm_reason"
+MOLECULE = "_polargmm_molecule"
+DUPLICATES = "_polargmm_duplicates"
+
+# On particles.
+CONFIDENCE = "_rlnMaxValueProbDistribution"
+DUPLICATE = "_polargmm_duplicate"
+REJECTION = "_polargmm_rejection"
 
 
 def describe_class(
@@ -40,13 +51,50 @@ def describe_class(
     for name, value in figures.items():
         setattr(item, name, Float(value if np.isfinite(value) else UNKNOWN))
     setattr(item, SELECTED, Boolean(classes.selected[index]))
+    setattr(item, VERDICT, String(str(classes.verdicts[index])))
+    setattr(item, REASON, String(str(classes.reasons[index])))
+    setattr(item, MOLECULE, Integer(classes.molecules[index]))
+    setattr(item, DUPLICATES, Integer(classes.duplicates[index]))
     return item
 
 
-def read_figures(classes: SetOfClasses2D) -> Table:
-    """Return the enabled classes' "id", "_size" and whichever figures they have, as numbers."""
-    items = SetTable.of(classes).read("_size", SCORE, RESOLUTION, SELECTED)
-    return {name: c.astype(int if name in ("id", "_size") else float) for name, c in items.items()}
+def read_figures(classes: SetOfClasses2D) -> Figures:
+    """Return whichever figures the enabled classes have. Sizes count no duplicates."""
+    wanted = "_size", DUPLICATES, SCORE, RESOLUTION, SELECTED, VERDICT, MOLECULE
+    items = SetTable.of(classes).read(*wanted)
+
+    def column(name: str, kind: type, default: Any = None) -> Any:
+        return items[name].astype(kind) if name in items else default
+
+    selected = column(SELECTED, bool)
+    if selected is not None and VERDICT not in items:  # release 0.1, read as its result.npz is
+        items.update({VERDICT: np.where(selected, "keep", "junk"), MOLECULE: selected})
+    return Figures(
+        items["id"],
+        column("_size", int, np.zeros(0, int)) - column(DUPLICATES, int, 0),
+        column(SCORE, float),
+        column(RESOLUTION, float),
+        selected,
+        column(VERDICT, str),
+        column(MOLECULE, int),
+    )
+
+
+def read_reasons(classes: SetOfClasses2D) -> np.ndarray | None:
+    """Return the reason for each enabled class's verdict, if they have any."""
+    return SetTable.of(classes).read(REASON).get(REASON)
+
+
+def find_result(classes: SetOfClasses2D) -> tuple[Path, np.ndarray]:
+    """Return the result.npz beside the enabled classes' averages, and their indices in it."""
+    items = SetTable.of(classes).read(*(f"_representative.{name}" for name in LOCATION))
+    items = {name.rpartition(".")[2]: column for name, column in items.items()}
+    if "_filename" in items:
+        files, indices = locate(items)
+        path = Path(str(files[0])).with_name("result.npz")
+        if len(set(files)) == 1 and path.is_file():
+            return path, indices
+    raise InputError("this needs the classes of one PolarGMM run, with that run's files")
 
 
 def read_averages(source: SetOfAverages | SetOfClasses2D) -> tuple[np.ndarray, Model]:

@@ -10,8 +10,9 @@ from pwem.objects import SetOfParticles
 
 from ..engine.inputs import Images
 from ..errors import InputError
-from ..io import Table, open_images, write_star
-from . import optics, poses
+from ..io import Table, open_images, read_star, write_star
+from ..io.columns import as_bytes, as_text
+from . import optics, picks, poses
 from .poses import Convention
 from .tables import SetTable
 
@@ -42,12 +43,16 @@ def export_particles(
     use_ctf: bool = True,
     use_shifts: bool = True,
     convention: Convention | None = None,
+    need_picks: bool = False,
 ) -> np.ndarray:
     """Write the enabled particles, or those with the ids in `only`, and return each row's id.
 
     `convention` is that of an incoming 2D alignment; None finds it from the images.
+
+    Release 0.1 exported no picks. If `path` holds its export of these same particles, none are
+    added unless `need_picks`, since its job could then no longer resume.
     """
-    items = SetTable.of(particles).read(*LOCATION, MATRIX, *optics.ATTRIBUTES)
+    items = SetTable.of(particles).read(*LOCATION, MATRIX, *optics.ATTRIBUTES, *picks.ATTRIBUTES)
     if only is not None:
         wanted = np.isin(items["id"], only)
         items = {name: column[wanted] for name, column in items.items()}
@@ -67,8 +72,18 @@ def export_particles(
     if use_shifts and aligned and MATRIX in items:
         origins = _origins(particles, poses.parse_matrices(items[MATRIX]), images, convention)
         rows["rlnOriginXAngst"], rows["rlnOriginYAngst"] = pixel_size * origins.T
+    places = picks.describe(items)
+    if places and (need_picks or not _holds(path, rows)):
+        rows.update(places)
     write_star(path, {"optics": groups, "particles": rows})
     return items["id"]
+
+
+def _holds(path: Path, rows: Table) -> bool:
+    stored = read_star(path).get("particles", {}) if path.exists() else {}
+    return stored.keys() == rows.keys() and all(
+        np.array_equal(stored[label], as_text(as_bytes(column))) for label, column in rows.items()
+    )
 
 
 def _origins(

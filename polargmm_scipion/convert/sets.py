@@ -2,51 +2,73 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
-from typing import Mapping, Sequence, TypeVar
+from typing import Mapping, Sequence
 
 import numpy as np
 from pwem.objects import Class2D, EMSet, Particle, SetOfClasses2D, SetOfParticles, Transform
-from pyworkflow.object import Float, Integer, Pointer, String
+from pyworkflow.object import Boolean, Float, Integer, Pointer, String
 
-from .tables import Rows, SetTable, fill
+from .publish import draft_of, release
+from .tables import ENABLED, Rows, SetTable, fill, keep_creation_times
 
-AnySet = TypeVar("AnySet", bound=EMSet)
-SCALARS = {int: Integer, float: Float, str: String}
+SCALARS = {bool: Boolean, int: Integer, float: Float, str: String}
 
 
 def write_particles(
-    path: Path, like: SetOfParticles, parts: Sequence[Rows], *, aligned: bool = False
+    path: Path,
+    like: SetOfParticles,
+    parts: Sequence[Rows],
+    *,
+    aligned: bool = False,
+    growing: bool = False,
 ) -> SetOfParticles:
     """Return a new set of these rows, with the properties and attributes of the set `like`."""
-    particles = _draft(SetOfParticles, path, indexes=["_classId", "_micId"])
+    particles = SetOfParticles(filename=str(draft_of(path)), indexes=["_classId", "_micId"])
     SetOfParticles.copyInfo(particles, like)
     if aligned:
         particles.setAlignment2D()
     parts = [rows for rows in parts if len(rows.ids)]
-    if parts:
-        particles.append(_template(like, parts[0].changes))
+    template = _template(like, parts[0].changes if parts else {})
+    if parts and _can_copy(parts):
+        particles.append(template)
         _save(particles)
         fill({SetTable.of(particles): parts})
-    return _release(particles, path)
+        keep_creation_times(SetTable.of(particles), SetTable(str(path)))
+    else:
+        particles.append(template)  # even an empty set needs tables, to hold its stream state
+        particles._getMapper().delete(template)
+        for rows in parts:
+            rows.append_to(particles, template)
+        _save(particles)
+    return release(particles, path, growing)
 
 
 def write_classes(
-    path: Path, images: Pointer, like: SetOfParticles, members: Sequence[tuple[Class2D, Rows]]
+    path: Path,
+    images: Pointer,
+    like: SetOfParticles,
+    members: Sequence[tuple[Class2D, Rows]],
+    *,
+    growing: bool = False,
 ) -> SetOfClasses2D:
     """Return a new set of these classes of `images`. Members have the attributes of `like`'s."""
-    classes = _draft(SetOfClasses2D, path)
+    classes = SetOfClasses2D(filename=str(draft_of(path)))
     classes.setImages(images)
     template = _template(like, {})
+    in_bulk = _can_copy([rows for _, rows in members])
     for item, rows in members:
         classes.append(item)
-        item.append(template)
+        if in_bulk:
+            item.append(template)
+        else:
+            rows.append_to(item, template)
         item._size.set(len(rows.ids))
         classes.update(item)
     _save(classes)
-    fill({SetTable.of(item): [rows] for item, rows in members})
-    return _release(classes, path)
+    if in_bulk:
+        fill({SetTable.of(item): [rows] for item, rows in members})
+    return release(classes, path, growing)
 
 
 def new_class(number: int, like: SetOfParticles, average: Particle) -> Class2D:
@@ -65,33 +87,22 @@ def select(
     return Rows(source, ids[keep], {name: values.tolist() for name, values in kept.items()})
 
 
+def _can_copy(parts: Sequence[Rows]) -> bool:
+    return parts[0].source.has_known_layout()  # the sources are tables of one file
+
+
 def _template(like: SetOfParticles, changes: Mapping[str, Sequence]) -> Particle:
     """Return a particle whose attributes fix the columns of a new table."""
-    particle = like.getFirstItem().clone()
-    like.close()  # an open cursor would lock out a protocol that is still adding to the set
+    with SetTable.of(like).opened() as particles:  # an open cursor would lock out its writer
+        particle = particles.getFirstItem().clone()
     for name, values in changes.items():
         if name == "_transform._matrix":
             particle.setTransform(Transform())
-        else:
+        elif name != ENABLED:
             setattr(particle, name, SCALARS[type(values[0])]())
     return particle
-
-
-def _draft(kind: type[AnySet], path: Path, **options: list[str]) -> AnySet:
-    draft = path.with_suffix(".draft")
-    for leftover in (draft, path.with_suffix(".draft-journal")):
-        leftover.unlink(missing_ok=True)
-    return kind(filename=str(draft), **options)
 
 
 def _save(items: EMSet) -> None:
     items.write()
     items.close()
-
-
-def _release(items: AnySet, path: Path) -> AnySet:
-    items.close()
-    os.replace(items.getFileName(), path)
-    items._mapperPath.set([str(path), ""])
-    items.load()
-    return items

@@ -1,23 +1,28 @@
 """Whole columns of a Scipion set, read and copied inside SQLite.
 
 Scipion builds a Python object for every row, which takes longer than classifying the particle.
-A set's file maps attribute names to columns in `<prefix>Classes` and holds the rows in
-`<prefix>Objects`. Scipion still creates every table; this module only reads and fills them.
+Scipion still creates every table; this module only reads and fills them. Where `layout` does not
+know a file, items go through Scipion's own objects instead.
 """
 
 from __future__ import annotations
 
+import os
 import sqlite3
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Mapping, Sequence
+from typing import Any, Iterator, Mapping, Sequence
 
 import numpy as np
+from pwem.objects import SetOfParticles
 from pyworkflow.object import Set
 
 from ..errors import InputError
+from . import layout
+from .layout import quoted
 
 LOCK_SECONDS = 600  # a streaming protocol may be writing to the file
+ENABLED = "enabled"  # read and changed like an attribute
 
 
 @dataclass(frozen=True)
@@ -26,49 +31,67 @@ class SetTable:
 
     file: str
     prefix: str = ""
+    kind: type[Set] = SetOfParticles
 
     @classmethod
     def of(cls, items: Set) -> SetTable:
         prefix = (items.getPrefix() or "").strip().rstrip("_")
-        return cls(items.getFileName(), prefix and f"{prefix}_")
+        if prefix:  # the members of a class
+            return cls(items.getFileName(), f"{prefix}_")
+        return cls(items.getFileName(), kind=type(items))
 
-    def read(self, *attributes: str) -> dict[str, np.ndarray]:
+    def read(self, *attributes: str, disabled: bool = False) -> dict[str, np.ndarray]:
         """Return "id" and those of `attributes` that exist, for enabled items, in id order.
 
         Attribute columns hold Python objects, with None for a missing value.
         """
-        with closing(self._connect()) as db:
-            columns = self._columns(db)
-            if not columns:
-                return {"id": np.empty(0, np.int64)}
-            found = [name for name in attributes if name in columns]
-            listed = ", ".join(["id", *(columns[name] for name in found)])
-            rows = db.execute(
-                f"SELECT {listed} FROM {_quoted(self.prefix, 'Objects')} WHERE enabled ORDER BY id"
-            ).fetchall()
+        reader = self._select if self.has_known_layout() else self._iterate
+        found, rows = reader(attributes, disabled)
         cells = np.array(rows, dtype=object).reshape(len(rows), 1 + len(found))
         return {"id": cells[:, 0].astype(np.int64), **dict(zip(found, cells.T[1:]))}
 
+    def has_known_layout(self) -> bool:
+        with closing(self.connect()) as db:
+            return layout.is_known(db, self.prefix)
+
     def is_growing(self) -> bool:
         """Tell whether the protocol that makes this set may still add to it."""
-        with closing(self._connect()) as db:
-            if not _has_table(db, "main", "Properties"):
-                return True
-            state = db.execute("SELECT value FROM Properties WHERE key = '_streamState'").fetchone()
-        return state is None or int(state[0]) == Set.STREAM_OPEN
+        with self.opened() as items:
+            return int(items.getProperty("_streamState", Set.STREAM_OPEN)) == Set.STREAM_OPEN
 
-    def _connect(self) -> sqlite3.Connection:
+    def connect(self) -> sqlite3.Connection:
         return sqlite3.connect(self.file, timeout=LOCK_SECONDS)
 
-    def _columns(self, db: sqlite3.Connection, schema: str = "main") -> dict[str, str]:
-        """Map attribute names to column names; empty while the set has no item."""
-        if not _has_table(db, schema, f"{self.prefix}Objects"):
-            return {}
-        rows = db.execute(
-            f"SELECT label_property, column_name FROM {schema}.{_quoted(self.prefix, 'Classes')} "
-            "WHERE label_property != 'self'"
-        )
-        return {attribute: _quoted(column) for attribute, column in rows}
+    @contextmanager
+    def opened(self) -> Iterator[Set]:
+        """Yield the set through Scipion's API, on a connection of its own."""
+        # Scipion shares one connection among the sets that spell their file alike.
+        folder, name = os.path.split(self.file)
+        items = self.kind(filename=os.path.join(folder, os.curdir, name), prefix=self.prefix)
+        try:
+            yield items
+        finally:
+            items.close()
+
+    def _select(self, attributes: Sequence[str], disabled: bool) -> tuple[list[str], list]:
+        with closing(self.connect()) as db:
+            if not layout.has_items(db, self.prefix):
+                return [], []
+            columns = {ENABLED: ENABLED, **layout.attribute_columns(db, self.prefix)}
+            found = [name for name in attributes if name in columns]
+            listed = ", ".join(["id", *(columns[name] for name in found)])
+            query = f"SELECT {listed} FROM {quoted(self.prefix, 'Objects')} WHERE enabled OR ?"
+            return found, db.execute(f"{query} ORDER BY id", (disabled,)).fetchall()
+
+    def _iterate(self, attributes: Sequence[str], disabled: bool) -> tuple[list[str], list]:
+        found, rows = [], []
+        with self.opened() as items:
+            for item in items:
+                values = {ENABLED: item.isEnabled(), **item.getObjDict()}
+                found = [name for name in attributes if name in values]
+                if disabled or item.isEnabled():
+                    rows.append((item.getObjId(), *(values[name] for name in found)))
+        return found, rows
 
 
 @dataclass(frozen=True)
@@ -89,22 +112,43 @@ class Rows:
             f"INSERT INTO new VALUES (?{', ?' * len(changed)})",
             zip(self.ids.tolist(), *self.changes.values()),
         )
-        origin = {name: f"old.{c}" for name, c in self.source._columns(db, "source").items()}
+        stored = layout.attribute_columns(db, self.source.prefix, "source")
+        origin = {name: f"old.{column}" for name, column in stored.items()}
         origin.update({name: f"new.{columns[name]}" for name in self.changes})
         copied = db.execute(
             f"INSERT INTO main.{objects} (id, label, comment, creation, "
             f"{', '.join(columns.values())}) "
-            "SELECT old.id, old.label, old.comment, old.creation, "
+            "SELECT old.id, old.label, old.comment, datetime('now'), "
             f"{', '.join(origin.get(name, '?') for name in columns)} "
-            f"FROM new JOIN source.{_quoted(self.source.prefix, 'Objects')} AS old USING (id)",
+            f"FROM new JOIN source.{quoted(self.source.prefix, 'Objects')} AS old USING (id)",
             [value for name, value in zip(columns, template) if name not in origin],
         ).rowcount
+        self._require(copied)
+        db.execute("DROP TABLE new")
+
+    def append_to(self, target: Set, template: Any) -> None:
+        """Do the work of `insert` through Scipion's objects. `template` has all the attributes."""
+        places = {number: place for place, number in enumerate(self.ids.tolist())}
+        item, copied = template.clone(), 0
+        with self.source.opened() as items:
+            for old in items:
+                if (place := places.get(old.getObjId())) is None:
+                    continue
+                item.copy(old)
+                values = {name: column[place] for name, column in self.changes.items()}
+                item.setEnabled(values.pop(ENABLED, True))
+                for name, value in values.items():
+                    item.setAttributeValue(name, value)
+                target.append(item)
+                copied += 1
+        self._require(copied)
+
+    def _require(self, copied: int) -> None:
         if copied != len(self.ids):
             raise InputError(
                 f"{self.source.file} lost {len(self.ids) - copied:,} particles during this run; "
                 "restart the run"
             )
-        db.execute("DROP TABLE new")
 
 
 def fill(tables: Mapping[SetTable, Sequence[Rows]]) -> None:
@@ -114,10 +158,11 @@ def fill(tables: Mapping[SetTable, Sequence[Rows]]) -> None:
     The tables share one file, and so do the sources.
     """
     (source,) = {rows.source.file for parts in tables.values() for rows in parts}
-    with closing(next(iter(tables))._connect()) as db:
+    with closing(next(iter(tables)).connect()) as db:
         db.execute("ATTACH ? AS source", (source,))
         for table, parts in tables.items():
-            objects, columns = _quoted(table.prefix, "Objects"), table._columns(db)
+            objects = quoted(table.prefix, "Objects")
+            columns = {ENABLED: ENABLED, **layout.attribute_columns(db, table.prefix)}
             listed = ", ".join(columns.values())
             template = db.execute(f"SELECT {listed} FROM main.{objects}").fetchone()
             db.execute(f"DELETE FROM main.{objects}")
@@ -126,10 +171,20 @@ def fill(tables: Mapping[SetTable, Sequence[Rows]]) -> None:
         db.commit()
 
 
-def _quoted(*parts: str) -> str:
-    return '"{}"'.format("".join(parts).replace('"', '""'))
+def keep_creation_times(table: SetTable, earlier: SetTable) -> None:
+    """Date the items that were in `earlier` as they were there, and the others after them all.
 
-
-def _has_table(db: sqlite3.Connection, schema: str, name: str) -> bool:
-    query = f"SELECT 1 FROM {schema}.sqlite_master WHERE type = 'table' AND name = ?"
-    return db.execute(query, (name,)).fetchone() is not None
+    Streaming protocols look for items that were created after the last one they saw.
+    """
+    if not (os.path.exists(earlier.file) and earlier.has_known_layout()):
+        return
+    with closing(table.connect()) as db:
+        db.execute("ATTACH ? AS earlier", (earlier.file,))
+        if layout.has_items(db, "", "earlier"):
+            db.execute(
+                "UPDATE main.Objects SET creation = coalesce("
+                "(SELECT old.creation FROM earlier.Objects AS old WHERE old.id = Objects.id), "
+                "max(creation, (SELECT datetime(max(creation), '+1 second') FROM earlier.Objects)),"
+                " creation)"
+            )
+            db.commit()

@@ -1,7 +1,10 @@
 import os
+import subprocess
+import tkinter as tk
 
 import numpy as np
 import pytest
+from pyworkflow.gui import Window
 
 from polargmm_scipion import headless
 from polargmm_scipion.protocols import ProtPolarGMMClassify2D, ProtPolarGMMSelectClasses
@@ -55,3 +58,25 @@ def classified(project, messy):
 def selected(project, classified):
     classes = helpers.output(classified, "outputClasses")
     return helpers.run(project, ProtPolarGMMSelectClasses, inputClasses=classes)
+
+
+@pytest.fixture(scope="package")
+def screen():
+    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1366x768x24"]
+    # With -terminate the server leaves with its last client; killing it earlier would abort Tk.
+    server = subprocess.Popen([*command, "-terminate"], stdout=subprocess.PIPE, text=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DISPLAY", f":{server.stdout.readline().strip()}")
+        yield Window("tests")
+
+
+@pytest.fixture
+def master(screen, project, monkeypatch):
+    """A parent window. An error in one of Tk's callbacks fails the test."""
+    errors = []
+    monkeypatch.setattr(tk.Tk, "report_callback_exception", lambda _, *e: errors.append(e[1]))
+    screen.project, screen.projName = project, project.getShortName()
+    yield screen
+    for child in screen.root.winfo_children():
+        child.destroy()
+    assert not errors

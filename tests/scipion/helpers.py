@@ -1,6 +1,7 @@
 """Inputs for the Scipion tests, and checks made with Scipion's and Xmipp's own code."""
 
 import itertools
+import os
 import time
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from pwem.emlib.image import ImageHandler
 from pwem.objects import Acquisition, Coordinate, CTFModel, Particle
 from pwem.protocols import ProtImportParticles
 from pyworkflow.object import Float, Pointer
+from pyworkflow.protocol import MODE_RESUME
 
 from polargmm_scipion import headless
 from polargmm_scipion.simulate import PHANTOM_FIELD, Recipe, phantom, simulate
@@ -42,10 +44,10 @@ def make_particles(stack, simulation):
     ctf = simulation.particles.ctf
     for row in range(len(simulation.particles)):
         particle = Particle(location=(row + 1, str(stack)), objId=id_of(row))
-        particle.setMicId(1 + row // 50)
-        particle.setCoordinate(Coordinate(x=10 + row, y=500 - row))
-        particle.getCoordinate().setMicId(1 + row // 50)
-        particle.getCoordinate().setMicName(f"mic{1 + row // 50}.mrc")
+        particle.setMicId(1 + row // 10)
+        particle.setCoordinate(Coordinate(x=100 + 300 * (row % 10), y=500 - row))
+        particle.getCoordinate().setMicId(1 + row // 10)
+        particle.getCoordinate().setMicName(f"mic{1 + row // 10}.mrc")
         particle._xmipp_zScore = Float(row / 8)
         if ctf is not None:
             one = ctf.take(np.array([row]))
@@ -94,6 +96,21 @@ def run(project, kind, **values):
     return headless.run(project, new(project, kind, **values))
 
 
+def resume(project, protocol):
+    """Press Continue, and return the new part of the log."""
+    log = Path(protocol.getStdoutLog())
+    start = log.stat().st_size if log.exists() else 0
+    protocol.runMode.set(MODE_RESUME)
+    project.launchProtocol(protocol, wait=True, force=True)  # even if other runs follow it
+    assert protocol.isFinished(), protocol.getErrorMessage()
+    return log.read_bytes()[start:].decode()
+
+
+def touch(*files):
+    for file in files:
+        os.utime(file, (os.path.getmtime(file) + 100,) * 2)
+
+
 def has_failed(project, protocol):
     protocol.lastUpdateTimeStamp.set(None)  # or Scipion may skip reading the run's database
     project._updateProtocol(protocol)
@@ -103,8 +120,7 @@ def has_failed(project, protocol):
 def wait_for(project, protocol, condition):
     """Follow a running protocol until `condition()` holds. The limit only prevents a hang."""
     for _ in range(2400):
-        # Scipion takes a run that ends while its state is being read for a dead one, so ask twice.
-        failed = has_failed(project, protocol) and has_failed(project, protocol)
+        failed = has_failed(project, protocol)
         assert not failed, protocol.getErrorMessage() + Path(protocol.getStderrLog()).read_text()
         if condition():
             return

@@ -1,5 +1,7 @@
 """The shipped templates, and chains with Scipion's RELION and Xmipp plugins."""
 
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,10 +11,12 @@ import numpy as np
 import pytest
 from pwem.constants import ALIGN_2D
 from pwem.objects import SetOfClasses2D, SetOfParticles
+from pwem.protocols import ProtImportParticles
 from relion.convert import writeSetOfParticles
 from xmipp3 import convert as xmipp
 
-from polargmm_scipion import headless
+from polargmm_scipion import cli, headless
+from polargmm_scipion.convert.export import export_particles
 from polargmm_scipion.io import read_particles
 from polargmm_scipion.protocols import (
     ProtPolarGMMAlign2D,
@@ -117,6 +121,23 @@ def test_classes_and_particles_pass_through_xmipps_converters(with_relion, tmp_p
     assert members(classes) == members(classified.outputClasses)
 
 
+def test_scipion_imports_the_star_file_of_a_run(project):
+    source = new_input(project, simulated(count=30, ctf=True), name="stack.mrc").get()
+    export_particles(source, Path("picked.star"))
+    options = ["--classes=1", "--diameter=190", "--threads=1"]
+    assert not cli.main(["classify", "picked.star", "--out=for-import", *options])
+
+    star = Path("for-import/particles.star").absolute()
+    values = {"importFrom": ProtImportParticles.IMPORT_FROM_RELION, "starFile": str(star)}
+    imported = run(project, ProtImportParticles, samplingRate=source.getSamplingRate(), **values)
+    assert imported.outputParticles.getIdSet() == source.getIdSet()
+    assert imported.outputParticles.hasAlignment2D()
+    for particle in imported.outputParticles:
+        same = source[particle.getObjId()]
+        np.testing.assert_array_equal(pixels(particle), pixels(same))
+        assert particle.getCoordinate().getPosition() == same.getCoordinate().getPosition()
+
+
 def test_the_template_that_classifies_twice(project):
     simulation = simulated(count=300, ctf=True, junk=0.2, snr=0.5)
     *_, again = run_template(project, "clean-and-classify", simulation, classes=6)
@@ -126,13 +147,19 @@ def test_the_template_that_classifies_twice(project):
     assert purity(again.outputClasses, simulation.views) > 0.95
 
 
-def test_the_demo_runs_its_template_and_says_where_things_are(tmp_path):
+def test_the_demo_runs_its_template_and_gives_a_scipion_that_finds_our_test(tmp_path):
     command = [sys.executable, "-m", "polargmm_scipion.demo", "my demo", "--particles", "300"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     gallery = done.stdout.split("Gallery:")[1].splitlines()[0].strip()
     assert Path(gallery).read_bytes().startswith(b"\x89PNG")
-    assert "Kept " in done.stdout and done.stdout.rstrip().endswith("scipion project demo1")
+    assert "Kept " in done.stdout
+    scipion, *arguments = shlex.split(done.stdout.splitlines()[-1])
+    assert arguments == ["project", "demo1"]
+
+    command = [scipion, "tests", "--grep", "polargmm", "--run"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert re.search(r"PASSED.* 1 tests", done.stderr) and "FAILED" not in done.stderr, done.stderr
 
 
 def test_the_registration_benchmark_reports_each_step(classified):

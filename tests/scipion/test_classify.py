@@ -1,14 +1,20 @@
 """The classification protocol, run in a real project."""
 
 import argparse
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pwem.objects import SetOfParticles
-from pyworkflow.protocol import MODE_RESUME
+from pyworkflow.protocol import (
+    MODE_RESUME,
+    STATUS_RUNNING,
+    getProtocolFromDb,
+    isProtocolUpToDate,
+)
 
-from polargmm_scipion import headless, protocols
+from polargmm_scipion import findings, headless, protocols
 from polargmm_scipion.cli import classify
 from polargmm_scipion.io import load_result
 from polargmm_scipion.protocols import ProtPolarGMMClassify2D
@@ -23,9 +29,11 @@ from .helpers import (
     new_input,
     pixels,
     purity,
+    resume,
     row_of,
     run,
     simulated,
+    touch,
     wait_for,
     xmipp_average,
     xmipp_metadata,
@@ -65,6 +73,9 @@ def test_classes_carry_their_figures_and_particles_their_class(classified):
         assert all(0 < p._rlnMaxValueProbDistribution.get() <= 1 for p in item)
         assert item.getSize() == result.sizes[index]
         assert item._rlnclassDistribution.get() == pytest.approx(len(item) / 395)
+        assert item._polargmm_verdict.get() == result.verdicts[index]
+        assert item._polargmm_reason.get() == result.reasons[index]
+        assert item._polargmm_molecule.get() == result.molecules[index]
         assert item._rlnClassScore.get() == pytest.approx(result.scores[index])
         for attribute, values in {
             "_rlnEstimatedResolution": result.resolution,
@@ -78,6 +89,8 @@ def test_classes_carry_their_figures_and_particles_their_class(classified):
 
 def test_summary_methods_citation_and_relations(project, classified):
     assert "395 particles in" in classified.summary()[0]
+    result = load_result(classified.getJob().out / "result.npz")
+    assert all(line in classified.summary()[0] for line in findings.findings(result))
     assert "Rejected 3 particles" in classified.summary()[1]
     assert "marginal model" in classified.methods()[0]
     assert "Chockchowwat et al." in " ".join(classified.citations())
@@ -121,9 +134,15 @@ def test_continue_never_keeps_stale_outputs(project):
     )
     assert (len(reloaded.outputClasses), len(reloaded.outputParticles)) == (2, 50)
     assert len(reloaded.outputRejected) == 0
+    assert "*Warning:* There are only 25 particles a class" in reloaded.summary()[0]
     assert len(reloaded.outputClasses.getImages()) == 50
     (parent,) = project.getSourceParents(reloaded.outputClasses)
     assert parent.getObjId() == protocol.inputParticles.getObjValue().getObjId()
+
+    source = protocol.inputParticles.get()
+    touch(source.getFileName(), *source.getFiles(), protocol.getJob().out / "classes.mrcs")
+    assert "already holds this run's result" in resume(project, protocol)
+    assert len(protocol.outputParticles) == 50
 
     Path("in the way").touch()
     protocol.numberOfClasses.set(4)
@@ -161,13 +180,14 @@ def test_every_field_of_the_form_reaches_the_command_line(project):
         "shiftRings": ("shift_rings", 2),
         "randomSeed": ("seed", 5),
         "searchMirrors": ("mirror", True),
+        "duplicateDistance": ("duplicate_distance", 0),
     }
     form = {name: value for name, (_, value) in values.items()}
-    protocol = new(project, ProtPolarGMMClassify2D, model=1, centering=2, **form)
+    protocol = new(project, ProtPolarGMMClassify2D, model=1, centering=2, filaments=2, **form)
     parser = argparse.ArgumentParser()
     classify.add_arguments(parser)
     parsed = vars(parser.parse_args(["in", "--out=out", *protocol._options()]))
-    expected = {**dict(values.values()), "model": "polar", "centering": False}
+    expected = {**dict(values.values()), "model": "polar", "centering": False, "filaments": False}
     assert expected.items() <= parsed.items()
 
 
@@ -177,6 +197,32 @@ def test_the_parameter_reference_lists_every_field(project, name):
     fields = dict(new(project, getattr(protocols, name)).getDefinition().iterParams())
     scipions = {"runName", "runMode", "hostName"}
     assert [field for field in fields.keys() - scipions if f"`{field}`" not in reference] == []
+
+
+def test_a_run_that_ends_during_a_refresh_is_not_taken_for_dead(project, selected):
+    stale = getProtocolFromDb(project.path, selected.getDbPath(), selected.getObjId())
+    stale.setStatus(STATUS_RUNNING)  # as the refresh read it, just before the process left
+    stale.setPid(2**22 + 1)
+    stale.setProject(project)
+    project.checkPid(stale)
+    assert stale.isRunning() and not isProtocolUpToDate(stale)
+
+    killed = new(project, ProtPolarGMMClassify2D)
+    project.saveProtocol(killed)
+    killed.makePathsAndClean()
+    killed.setStatus(STATUS_RUNNING)
+    killed.setPid(2**22 + 1)
+    killed._store()
+    shutil.copy(project.getDbPath(), killed.getDbPath())
+    project.checkPid(killed)
+    assert killed.isFailed()
+    killed._store()
+
+
+@pytest.mark.parametrize("name", protocols.__all__)
+def test_run_names_fit_in_the_project_tree(project, name):
+    label = getattr(protocols, name).getClassLabel()
+    assert label.startswith("polargmm - ") and len(f"{label} (12)") <= 40
 
 
 def test_a_newcomer_sees_three_fields(project):

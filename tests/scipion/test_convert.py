@@ -1,22 +1,18 @@
 """Conversion, held against the converters of Scipion's Xmipp and RELION plugins."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from pwem.constants import ALIGN_2D, ALIGN_PROJ
 from pwem.convert import euler_matrix
-from pwem.objects import Acquisition, Transform
-from pyworkflow.object import Integer
+from pwem.objects import Acquisition, Coordinate, Transform
+from pyworkflow.object import Float, Integer
 from relion.convert import OpticsGroups, writeSetOfParticles
 
 from polargmm_scipion.convert import poses
 from polargmm_scipion.convert.export import export_particles
 from polargmm_scipion.convert.poses import Convention
-from polargmm_scipion.convert.sets import write_particles
-from polargmm_scipion.convert.tables import Rows, SetTable
-from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import read_particles, read_star
 
 from .helpers import correlation, new_input, row_of, simulated, xmipp_average, xmipp_metadata
@@ -141,22 +137,29 @@ def test_joined_sets_keep_each_particles_microscope(project, tmp_path):
     assert particles.groups[0] == particles.groups[1] != particles.groups[2]
 
 
-def test_copied_rows_equal_those_that_scipion_copies(project, tmp_path):
-    source = new_input(project, simulated(count=9, ctf=True)).get()
-    table = SetTable.of(source)
-    rows = Rows(table, table.read()["id"], {})
-    ours = write_particles(tmp_path / "ours.sqlite", source, [rows])
-    theirs = source.createCopy(str(tmp_path), copyInfo=True, copyItems=True)
-    theirs.write()
-    assert len(ours) == len(theirs) == 9
-    assert ours.getDim() == theirs.getDim()
-    for one, other in zip(ours, theirs):
-        assert one.getObjDict(True, True) == other.getObjDict(True, True)
+def test_picks_and_filaments_reach_the_engine_as_relions_plugin_writes_them(project, tmp_path):
+    def edit(particles, particle):
+        particle._rlnHelicalTubeID = Integer(1 + row_of(particle) % 2)
+        particle.getCoordinate()._rlnAnglePsiPrior = Float(7.0 * row_of(particle))
+
+    source = new_input(project, simulated(count=25), edit)
+    writeSetOfParticles(source.get(), str(tmp_path / "relion.star"))
+    ours, theirs = exported(source, tmp_path), read_star(tmp_path / "relion.star")["particles"]
+    for axis, found in zip("XY", ours.coordinates.T):
+        np.testing.assert_array_equal(found, theirs[f"rlnCoordinate{axis}"].astype(float))
+    names = theirs["rlnMicrographName"]
+    assert ((ours.micrographs[:, None] == ours.micrographs) == (names[:, None] == names)).all()
+    assert ours.coordinate_pixel_size is None
+    assert (ours.tubes[::2] == ours.tubes[0]).all() and ours.tubes[0] != ours.tubes[1]
+    np.testing.assert_allclose(np.degrees(ours.psi_priors), 7.0 * np.arange(25), atol=1e-4)
 
 
-def test_rows_that_vanish_are_reported_and_leave_no_output(project, tmp_path):
-    source = new_input(project, simulated(count=3)).get()
-    rows = Rows(SetTable.of(source), np.array([2, 999]), {})
-    with pytest.raises(InputError, match="lost 1 particles"):
-        write_particles(tmp_path / "out.sqlite", source, [rows])
-    assert not Path(tmp_path / "out.sqlite").exists()
+def test_particles_without_a_place_share_no_micrograph(project, tmp_path):
+    def edit(particles, particle):
+        if row_of(particle) > 1:
+            particle.setCoordinate(Coordinate())
+
+    micrographs = exported(new_input(project, simulated(count=4), edit), tmp_path).micrographs
+    assert micrographs[0] == micrographs[1] and len(set(micrographs)) == 3
+    bare = new_input(project, simulated(count=2), lambda _, p: p.setCoordinate(None))
+    assert exported(bare, tmp_path).coordinates is None

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pwem.objects import Volume
 
-from polargmm_scipion.io import read_particles, read_star
+from polargmm_scipion.io import load_result, read_particles, read_star
 from polargmm_scipion.protocols import (
     ProtPolarGMMAlign2D,
     ProtPolarGMMCenter,
@@ -68,9 +68,27 @@ def test_each_limit_keeps_the_classes_that_meet_it(project, classified, field, a
     assert protocol._chosenIds() == [number for number, value in figures.items() if value >= limit]
 
 
+def test_verdicts_molecules_and_amendments_choose_as_on_the_command_line(project, classified):
+    def chosen(**values):
+        source = output(classified, "outputClasses")
+        return new(project, ProtPolarGMMSelectClasses, inputClasses=source, **values)._chosenIds()
+
+    classes = load_result(classified.getJob().out / "result.npz").classes
+    good, junk = (list(1 + np.flatnonzero(m)) for m in (classes.selected, ~classes.selected))
+    assert chosen() == chosen(verdict=2) == good and chosen(verdict=4) == junk
+    assert chosen(molecules="1") == list(1 + np.flatnonzero(classes.molecules == 1))
+    assert chosen(addIds=str(junk[0]), dropIds=str(good[0])) == sorted([junk[0], *good[1:]])
+    assert chosen(classIds="1 3-4") == [1, 3, 4]
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
-    [({"minSize": 9999}, "no class would be kept"), ({"classIds": "1, x"}, "no class x")],
+    [
+        ({"minSize": 9999}, "no class would be kept"),
+        ({"classIds": "1, x"}, "x is no number"),
+        ({"classIds": "99"}, "no class 99"),
+        ({"balance": 2}, "the balance is 2"),
+    ],
 )
 def test_an_impossible_selection_is_refused(project, classified, values, message):
     source = output(classified, "outputClasses")
@@ -109,11 +127,14 @@ def test_a_saved_model_seeds_a_classification(project, classified, messy):
     assert "missing.npz: No such file" in protocol.validate()[0]
 
 
-def test_centering_stores_shifts_that_centre_the_images(project):
+@pytest.mark.parametrize("method", [0, 1])
+def test_centering_stores_shifts_that_centre_the_images(project, method):
     simulation = simulated(48, count=60, views=1, snr=2, max_shift=35)
     simulation.particles.images[5] = np.inf
     source = new_input(project, simulation)
-    protocol = run(project, ProtPolarGMMCenter, inputParticles=source, maxShift=50)
+    values = {"maxShift": 50, "method": method, "numberOfThreads": 1}
+    protocol = run(project, ProtPolarGMMCenter, inputParticles=source, **values)
+    assert ("by EM" in project.getProtocol(protocol.getObjId()).methods()[0]) == (method == 1)
     assert [row_of(particle) for particle in protocol.outputRejected] == [5]
     assert protocol.outputParticles.hasAlignment2D()
     rows = [row_of(particle) for particle in protocol.outputParticles]

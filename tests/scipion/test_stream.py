@@ -1,10 +1,17 @@
 """A set that grows while it is classified."""
 
 import numpy as np
+from pwem.objects import Micrograph
+from pwem.protocols import ProtExtractCoords
 from pyworkflow.object import Set
 from pyworkflow.protocol import MODE_RESUME
 
-from polargmm_scipion.protocols import ProtPolarGMMClassify2D, ProtPolarGMMStream2D
+from polargmm_scipion import headless
+from polargmm_scipion.protocols import (
+    ProtPolarGMMClassify2D,
+    ProtPolarGMMSelectClasses,
+    ProtPolarGMMStream2D,
+)
 
 from .helpers import (
     QUICK,
@@ -13,6 +20,7 @@ from .helpers import (
     members,
     new,
     new_input,
+    output,
     purity,
     run,
     simulated,
@@ -20,7 +28,28 @@ from .helpers import (
 )
 
 
-def test_a_stream_with_a_late_view_and_a_restart(project):
+def follow(project, stream, owner, count):
+    """Launch Scipion's own streaming extraction of coordinates on the stream's particles."""
+    micrographs = owner._createSetOfMicrographs()
+    micrographs.setSamplingRate(stream.outputParticles.getSamplingRate())
+    for number in range(1, count + 1):
+        micrograph = Micrograph(location=stream.outputParticles.getFirstItem().getLocation())
+        micrograph.setMicName(f"mic{number}.mrc")
+        micrographs.append(micrograph)
+    stream.outputParticles.close()
+    owner._defineOutputs(outputMicrographs=micrographs)
+    owner._store()
+    consumer = new(
+        project,
+        ProtExtractCoords,
+        inputParticles=output(stream, "outputParticles"),
+        inputMicrographs=output(owner, "outputMicrographs"),
+    )
+    project.launchProtocol(consumer)
+    return consumer
+
+
+def test_a_stream_with_a_late_view_a_restart_and_a_consumer(project):
     simulation = simulated(count=240)
     order = np.argsort(simulation.views == 2, kind="stable")
     views, images = simulation.views[order], simulation.particles.images
@@ -54,6 +83,7 @@ def test_a_stream_with_a_late_view_and_a_restart(project):
     stream = new(project, ProtPolarGMMStream2D, **values, **pace)
     assert stream.validate() == []
     project.launchProtocol(stream)
+    consumer = stream
     try:
         grow(90)
         first = published(90)
@@ -67,12 +97,23 @@ def test_a_stream_with_a_late_view_and_a_restart(project):
         assert all(set(ids) <= set(assigned[number]) for number, ids in first.items())
         assert stream.getJob().folder.name == "fit-001"
 
+        consumer = follow(project, stream, owner, 24)
+        wait_for(project, consumer, lambda: consumer.hasAttribute("outputCoordinates"))
+        classes = output(stream, "outputClasses")
+        snapshot = new(project, ProtPolarGMMSelectClasses, inputClasses=classes, minSize=1)
+        assert "snapshot" in snapshot.warnings()[0]
+        assert "snapshot" in headless.run(project, snapshot).summary()[-1]
+        assert len(snapshot.outputParticles) == 120
+
         grow(230)
         published(230)  # pure only if the late view has got a class
         grow(240, Set.STREAM_CLOSED)
         wait_for(project, stream, stream.isFinished)
+        wait_for(project, consumer, consumer.isFinished)
     finally:
-        if stream.isActive():
-            project.stopProtocol(stream)
+        for protocol in (consumer, stream):
+            if protocol.isActive():
+                project.stopProtocol(protocol)
+    assert consumer.outputCoordinates.getIdSet() == {id_of(row) for row in range(240)}
     assert stream.outputClasses.isStreamClosed() and stream.outputParticles.isStreamClosed()
     assert published(240) == members(run(project, ProtPolarGMMClassify2D, **values).outputClasses)

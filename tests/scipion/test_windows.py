@@ -2,46 +2,27 @@
 
 import os
 import subprocess
-import tkinter as tk
+import sys
+import webbrowser
 
 import numpy as np
 import pytest
-from matplotlib.backend_bases import MouseEvent
 from pwem import Domain
 from pwem.viewers.mdviewer.sqlite_dao import ScipionSetsDAO
-from pyworkflow.gui import Window
 from pyworkflow.gui.project.viewprotocols import FormWindow  # gui.form alone is a circular import
+from pyworkflow.protocol import STATUS_RUNNING
+from pyworkflow.template import LocalTemplate
 from pyworkflow.viewer import DESKTOP_TKINTER, MessageView
+from scipion.scripts.kickoff import KickoffView
 
-from polargmm_scipion import plots, protocols
-from polargmm_scipion.io.archive import save_preview
-from polargmm_scipion.viewers.gallery import PreviewWindow
+from polargmm_scipion import engine, headless, plots, protocols
+from polargmm_scipion.io import read_particles
+from polargmm_scipion.io.archive import save_archive
+from polargmm_scipion.viewers.preview import PreviewWindow
 from polargmm_scipion.viewers.results import PolarGMMGalleryViewer, PolarGMMViewer
 from polargmm_scipion.wizards import DiameterDialog, PolarGMMDiameterWizard
 
-from .helpers import members, new, wait_for
-
-
-@pytest.fixture(scope="module")
-def screen():
-    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1400x1000x24"]
-    # With -terminate the server leaves with its last client; killing it earlier would abort Tk.
-    server = subprocess.Popen([*command, "-terminate"], stdout=subprocess.PIPE, text=True)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("DISPLAY", f":{server.stdout.readline().strip()}")
-        yield Window("tests")
-
-
-@pytest.fixture
-def master(screen, project, monkeypatch):
-    """A parent window. An error in one of Tk's callbacks fails the test."""
-    errors = []
-    monkeypatch.setattr(tk.Tk, "report_callback_exception", lambda _, *e: errors.append(e[1]))
-    screen.project, screen.projName = project, project.getShortName()
-    yield screen
-    for child in screen.root.winfo_children():
-        child.destroy()
-    assert not errors
+from .helpers import new, output
 
 
 @pytest.fixture
@@ -64,24 +45,6 @@ def opened(window):
     raise AssertionError("nothing was drawn")
 
 
-def click_class(window, index, button=1):
-    """Send a real mouse event to a point of the tile of class `index`."""
-    width, height = window.canvas.get_width_height()
-    for x, y in np.mgrid[20:width:40, 20:height:40].reshape(2, -1).T.tolist():
-        event = MouseEvent("motion_notify_event", window.canvas, x, y)
-        if window._classAt(event.xdata, event.ydata) == index:
-            window.canvas.get_tk_widget().event_generate(f"<Button-{button}>", x=x, y=height - y)
-            return x, y
-    raise AssertionError(f"class {index} is not on the screen")
-
-
-def press(widget, text):
-    for child in widget.winfo_children():
-        if isinstance(child, (tk.Button, tk.Radiobutton)) and child["text"] == text:
-            child.invoke()
-        press(child, text)
-
-
 def test_our_viewers_come_first_for_our_outputs_only(classified):
     assert Domain.findViewers(classified, DESKTOP_TKINTER)[0] is PolarGMMViewer
     assert Domain.findViewers(classified.outputClasses, DESKTOP_TKINTER)[0] is PolarGMMGalleryViewer
@@ -90,37 +53,32 @@ def test_our_viewers_come_first_for_our_outputs_only(classified):
     )
 
 
-@pytest.mark.parametrize("name", ["members", *(plot.__name__ for plot in plots.PLOTS.values())])
+@pytest.mark.parametrize(
+    "name", ["members", "power", *(plot.__name__ for plot in plots.PLOTS.values())]
+)
 def test_each_plot_opens(viewer, name):
     (window,) = viewer._getVisualizeDict()[name](name)
     assert np.asarray(opened(window).canvas.buffer_rgba()).std() > 5
     window.close()
 
 
-def test_clicked_classes_become_particles_and_averages(master, project, classified):
-    viewer = PolarGMMGalleryViewer(project=project, parent=master)
-    (window,) = viewer._visualize(classified.outputClasses)
-    opened(window)
-    press(window.root, "None")
-    assert window.createSubset() is None
-    press(window.root, "resolution")
-    click_class(window, 0)
-    click_class(window, 2)
-    selection = window.createSubset()
-    wait_for(project, selection, selection.isFinished)
-    classes = members(classified.outputClasses)
-    assert selection.outputParticles.getIdSet() == {*classes[1], *classes[3]}
-    assert selection.outputAverages.getIdSet() == {1, 3}
-    window.close()
-
-
-def test_a_right_click_asks_for_members(viewer):
+def test_the_results_form_catches_up_with_a_run_that_has_finished(project, viewer, classified):
+    earlier = new(project, protocols.ProtPolarGMMClassify2D)
+    earlier.setObjId(classified.getObjId())
+    earlier.setStatus(STATUS_RUNNING)
+    viewer.protocol = earlier
     (window,) = viewer._getVisualizeDict()["gallery"]("gallery")
-    asked = []
-    window._showMembers = asked.append
-    click_class(opened(window), 1, button=3)
-    assert asked == [2]
+    assert len(window.marks.kept) == len(classified.outputClasses)
     window.close()
+
+
+def test_the_report_opens_in_the_browser(viewer, classified, tmp_path):
+    asked = tmp_path / "asked"
+    browser = webbrowser.GenericBrowser(["sh", "-c", 'echo "$0" > "$1"', "%s", str(asked)])
+    webbrowser.register("recorder", None, browser, preferred=True)
+    assert viewer._getVisualizeDict()["report"]("report") == []
+    report = classified.getJob().out.absolute() / "report.html"
+    assert asked.read_text().strip() == report.as_uri()
 
 
 def test_an_unfinished_run_or_unknown_class_gives_a_message(project, viewer):
@@ -132,15 +90,23 @@ def test_an_unfinished_run_or_unknown_class_gives_a_message(project, viewer):
 
 
 def test_the_preview_follows_a_running_job(master, tmp_path):
-    window = opened(PreviewWindow("preview", tmp_path, master))
-    assert window.gallery is None
-    for step, count in enumerate((2, 5), 1):
-        averages = np.random.default_rng(count).normal(size=(count, 16, 16))
-        save_preview(tmp_path / "preview.npz", averages, np.arange(count), 4.0)
-        os.utime(tmp_path / "preview.npz", (step, step))
+    def refresh():
         window.root.after_cancel(window._timer)
         window._refresh()
-        assert len(window.gallery.sizes) == count and window.figure.axes
+
+    window, path = PreviewWindow("preview", tmp_path, master), tmp_path / "preview.npz"
+    assert window.tiles.order == []
+    for step, count in enumerate((2, 5), 1):
+        averages = np.random.default_rng(count).normal(size=(count, 16, 16))
+        arrays = {"averages": averages, "sizes": np.arange(count), "pixel_size": 4.0}
+        save_archive(path, "preview", {**arrays, "iteration": (step, 20)})
+        os.utime(path, (step, step))
+        refresh()
+        assert len(window.tiles.order) == count and f"{step} of 20" in window.status.get()
+    assert window.tiles.order[0] == 4 and window._describe(4).caption == [("", "40.0%")]
+    path.unlink()
+    refresh()
+    assert "has ended" in window.status.get()
     window.close()
 
 
@@ -168,13 +134,14 @@ def test_the_wizard_draws_the_diameter_and_fills_in_the_form(master, project, cl
         project, protocols.ProtPolarGMMClassify2D, inputParticles=classified.inputParticles
     )
     form = FormWindow("form", protocol, None, master)
-    radii = []
+    radii, starts = [], []
 
     def use_dialog():
         dialogs = [w for w in form.root.winfo_children() if isinstance(w, DiameterDialog)]
         if not (dialogs and dialogs[0].grab_status()):
             form.root.after(20, use_dialog)
             return
+        starts.append(dialogs[0].slider.get())
         dialogs[0].slider.set(150)
         dialogs[0].update()
         radii.extend(circle.get_radius() for circle in dialogs[0].circles)
@@ -182,5 +149,49 @@ def test_the_wizard_draws_the_diameter_and_fills_in_the_form(master, project, cl
 
     form.root.after(20, use_dialog)
     PolarGMMDiameterWizard().show(form)
+    estimate = engine.estimate_diameter(read_particles(classified.getJob().star).particles)
+    assert starts == [round(estimate.diameter)]
     assert radii == [75 / messy.pixel_size] * 15
     assert float(form.widgetDict["particleDiameter"].get()) == 150
+
+
+@pytest.mark.parametrize(
+    ("name", "field", "text"),
+    [
+        ("ProtPolarGMMSelectClasses", "minScore", "0,97"),
+        ("ProtPolarGMMSelectClasses", "minSize", "1,000"),
+        ("ProtPolarGMMClassify2D", "particleDiameter", "180 A"),
+        ("ProtPolarGMMSimulate", "boxSize", "64.5"),
+    ],
+)
+def test_text_that_is_no_number_is_refused(master, project, classified, name, field, text):
+    protocol = new(project, getattr(protocols, name))
+    for kind in ("Particles", "Classes"):
+        if protocol.hasAttribute(f"input{kind}"):
+            getattr(protocol, f"input{kind}").copy(output(classified, f"output{kind}"))
+    form = FormWindow(name, protocol, None, master)
+    form.setVar(field, text)
+    (error,) = protocol.validate()
+    assert f"is '{text}'; write" in error
+    form.setVar(field, " ")
+    assert protocol.validate() == [] and protocol.getAttributeValue(field) is None
+
+
+@pytest.mark.parametrize("path", sorted(headless.TEMPLATES.iterdir()), ids=lambda path: path.name)
+def test_each_template_passes_its_dialog(master, project, tmp_path, monkeypatch, path):
+    template = LocalTemplate("polargmm_scipion", str(path))
+    template.replaceEnvVariables()
+    template.parseContent()
+    template.setParamValue("star", str(tmp_path))  # the dialog wants a path that exists
+    monkeypatch.setattr(master, "showError", pytest.fail)
+    KickoffView(master.root, master, template, argsList=[])._onReadDataFromTemplateForm()
+    workflow = template.createTemplateFile()
+    loaded = list(project.loadProtocols(workflow).values())
+    os.remove(workflow)
+    assert len(loaded) >= 3 and not loaded[-1].getAttributeValue("doGpu")
+
+
+def test_scipions_start_loads_no_compiler():
+    modules = ", ".join(f"polargmm_scipion.{name}" for name in ("protocols", "viewers", "wizards"))
+    code = f"import sys, {modules}; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,0 +1,63 @@
+"""Where the particles were picked, and along which filaments, as STAR columns.
+
+No pixel size goes with the coordinates. Extraction scales them to the particles' pixels, while an
+import leaves them in the micrographs', and a set does not say which; the job measures it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..io import Table
+
+POSITION = {"rlnCoordinateX": "_coordinate._x", "rlnCoordinateY": "_coordinate._y"}
+#: By preference. Two imports of one micrograph share its name, but not its id.
+MICROGRAPH = ("_coordinate._micName", "_micId", "_coordinate._micId")
+#: Scipion has no fields for filaments. Plugins keep a RELION label as an attribute of that name.
+HELICAL = {
+    "rlnHelicalTubeID": int,
+    "rlnAnglePsiPrior": float,
+    "rlnAngleTiltPrior": float,
+    "rlnAnglePsiFlipRatio": float,
+    "rlnHelicalTrackLengthAngst": float,
+}
+OWNERS = ("_", "_coordinate._")
+ATTRIBUTES = (
+    *POSITION.values(),
+    *MICROGRAPH,
+    *(owner + label for label in HELICAL for owner in OWNERS),
+)
+
+
+def describe(items: Table) -> Table:
+    """Return the columns that these particles can fill. `items` holds `ATTRIBUTES`."""
+    columns = _places(items)
+    for label, kind in HELICAL.items():
+        values = _first(items, *(owner + label for owner in OWNERS))
+        if _given(values).all():
+            columns[label] = values.astype(float).astype(kind)
+    return columns
+
+
+def _places(items: Table) -> Table:
+    micrographs = _first(items, *MICROGRAPH)
+    position = {label: _first(items, attribute) for label, attribute in POSITION.items()}
+    placed = np.all([_given(values) for values in (micrographs, *position.values())], axis=0)
+    if not placed.any():
+        return {}
+    # In a joined set, a particle without a place is alone on a micrograph of its own.
+    micrographs[~placed] = [f"unknown-{number}" for number in items["id"][~placed]]
+    columns = {label: np.where(placed, v, 0).astype(float) for label, v in position.items()}
+    return {"rlnMicrographName": micrographs.astype(str), **columns}
+
+
+def _first(items: Table, *attributes: str) -> np.ndarray:
+    """Return for each particle the first of these attributes that it has a value for."""
+    values = np.full(len(items["id"]), None)
+    for attribute in filter(items.__contains__, reversed(attributes)):
+        values = np.where(_given(items[attribute]), items[attribute], values)
+    return values
+
+
+def _given(values: np.ndarray) -> np.ndarray:
+    return np.array([value is not None and value != "" for value in values.tolist()], bool)

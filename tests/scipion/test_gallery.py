@@ -1,0 +1,187 @@
+"""Choosing classes by eye, with real events in a real window."""
+
+import tkinter as tk
+
+import mrcfile
+import numpy as np
+import pytest
+from pwem import Domain
+from pyworkflow.viewer import DESKTOP_TKINTER
+
+from polargmm_scipion.choice import Figures
+from polargmm_scipion.convert.classes import read_figures
+from polargmm_scipion.viewers.marks import Marks, orders
+from polargmm_scipion.viewers.results import PolarGMMGalleryViewer
+from polargmm_scipion.viewers.tiles import Tile, TileGrid
+
+from .helpers import members, touch, wait_for
+
+FIGURES = Figures(
+    ids=np.array([1, 2, 4, 7, 8]),
+    sizes=np.array([50, 40, 30, 20, 10]),
+    scores=np.array([0.9, 0.1, 0.6, 0.99, 0.3]),
+    resolution=np.array([12.0, 999, 30, 15, 40]),
+    selected=np.array([True, False, True, True, False]),
+    verdicts=np.array(["keep", "junk", "unsure", "keep", "junk"]),
+    molecules=np.array([1, 0, 1, 2, 0]),
+)
+
+
+def opened(master, project, shown):
+    (window,) = PolarGMMGalleryViewer(project=project, parent=master)._visualize(shown)
+    window.root.deiconify()
+    window.root.wait_visibility()
+    window.root.update()
+    return window
+
+
+@pytest.fixture
+def gallery(master, project, classified):
+    return opened(master, project, classified.outputClasses)
+
+
+def click(window, index, event="<Button-1>"):
+    tiles = window.tiles
+    for y in range(20, tiles.canvas.winfo_height(), 40):
+        for x in range(20, tiles.canvas.winfo_width(), 40):
+            if tiles.indexAt(x, y) == index:
+                tiles.canvas.event_generate(event, x=x, y=y)
+                return
+    raise AssertionError(f"class {index} is not on the screen")
+
+
+def press(widget, text):
+    for child in widget.winfo_children():
+        if isinstance(child, (tk.Button, tk.Radiobutton)) and child["text"] == text:
+            child.invoke()
+        press(child, text)
+
+
+def slide(slider, place):
+    slider.scale.set(place)
+    slider.update()
+
+
+def texts(canvas):
+    items = [item for item in canvas.find_all() if canvas.type(item) == "text"]
+    return [canvas.itemcget(item, "text").replace("\n", " ") for item in items]
+
+
+def test_classes_are_grouped_by_molecule_and_verdict():
+    assert orders(FIGURES)["verdict"] == [
+        ("Keep, molecule 1: 1 class, 50 particles", [0]),
+        ("Keep, molecule 2: 1 class, 20 particles", [3]),
+        ("Unsure, worth a look: 1 class, 30 particles", [2]),
+        ("Junk: 2 classes, 50 particles", [4, 1]),
+    ]
+    assert orders(FIGURES)["resolution"] == [("", [0, 3, 2, 4, 1])]
+    assert list(orders(Figures(FIGURES.ids, FIGURES.sizes))) == ["size", "number"]
+
+
+def test_clicks_outlast_limits_and_a_drag_is_undone_in_one_step():
+    marks = Marks(FIGURES)
+    marks.mark([1], True)
+    for score in (0.55, 0.7, 1.0, 0.95):
+        marks.limit(min_score=score)
+    assert FIGURES.ids[marks.kept].tolist() == [2, 7]
+    assert str(marks) == "Keeping 2 of 5 classes, 60 of 150 particles (40%)"
+    marks.undo()
+    assert FIGURES.ids[marks.kept].tolist() == [1, 2, 4, 7] and marks.limits.min_score == 0.5
+    marks.reset()
+    assert (marks.kept == FIGURES.selected).all()
+
+
+def test_the_gallery_opens_with_the_recommendation_and_its_reasons(gallery, classified):
+    slide(gallery.size, 1)
+    written = texts(gallery.tiles.canvas)
+    assert not gallery.marks.kept.all()
+    for item, kept in zip(classified.outputClasses, gallery.marks.kept):
+        assert f"#{item.getObjId()}" in written and kept == item._polargmm_selected.get()
+        assert item._polargmm_verdict == "keep" or item._polargmm_reason.get() in written
+    assert gallery.create.winfo_rooty() < gallery.root.winfo_screenheight()
+    assert gallery.bar.winfo_reqwidth() <= gallery.root.winfo_width()
+
+
+def test_clicked_classes_become_one_run(gallery, project, classified):
+    touch(classified.getJob().out / "classes.mrcs")  # as the metadata viewer does
+    press(gallery.root, "None")
+    assert gallery.createSubset() is None
+    press(gallery.root, "number")
+    click(gallery, 0)
+    click(gallery, 2, "<Shift-Button-1>")
+    click(gallery, 1)
+    selection = gallery.createSubset()
+    assert selection.getRunName() in gallery.status.get()
+    runs = len(project.getRuns())
+    gallery.create.invoke()
+    assert len(project.getRuns()) == runs
+
+    wait_for(project, selection, selection.isFinished)
+    classes = members(classified.outputClasses)
+    assert selection.outputParticles.getIdSet() == {*classes[1], *classes[3]}
+    assert selection.outputAverages.getIdSet() == {1, 3}
+    click(gallery, 1)
+    assert gallery.create["state"] == tk.NORMAL
+
+
+def test_classes_that_have_been_replaced_are_refused(gallery, classified):
+    with mrcfile.mmap(classified.getJob().out / "classes.mrcs", "r+") as stack:
+        stack.data[:] *= -1
+        stack.flush()
+        try:
+            assert gallery.createSubset() is None and "newer classes" in gallery.status.get()
+        finally:
+            stack.data[:] *= -1
+
+
+def test_a_threshold_marks_the_classes_that_meet_it(gallery, classified):
+    sizes = read_figures(classified.outputClasses).sizes
+    slide(gallery.limits["min_score"], 0)
+    assert gallery.marks.kept.all()
+    slide(gallery.limits["min_size"], len(set(sizes)) - 1)
+    assert (gallery.marks.kept == (sizes >= np.unique(sizes)[-2])).all()
+    press(gallery.root, "Recommended")
+    assert gallery.limits["min_score"].scale.get() == 50
+
+
+def test_a_click_keeps_the_zoom_and_the_place(gallery):
+    slide(gallery.size, 8)
+    slide(gallery.contrast, 15)
+    gallery.tiles.canvas.event_generate("<Button-5>")
+    before, last = gallery.tiles.canvas.yview(), gallery.marks.kept.copy()
+    assert before[0] > 0
+    click(gallery, 0)
+    gallery.root.update()
+    assert (gallery.marks.kept != last).sum() == 1
+    assert (gallery.tiles.canvas.yview(), gallery.tiles.side) == (before, 320)
+    assert gallery.tiles.contrast == 2
+
+
+@pytest.mark.parametrize(("entry", "title"), [(0, "Members"), (1, "Power spectrum")])
+def test_a_right_click_opens_a_class(gallery, entry, title):
+    click(gallery, 1, "<Button-3>")
+    gallery.menu.unpost()
+    gallery.menu.grab_release()
+    gallery.root.after(0, gallery.root.quit)  # Scipion runs a main loop for each window
+    gallery.menu.invoke(entry)
+    windows = [child for child in gallery.root.winfo_children() if isinstance(child, tk.Toplevel)]
+    assert [window.title() for window in windows] == [f"{title} of class 2"]
+
+
+def test_a_selection_opens_one_gallery_with_its_choice(master, project, classified, selected):
+    assert Domain.findViewers(selected, DESKTOP_TKINTER)[0] is PolarGMMGalleryViewer
+    window = opened(master, project, selected)
+    assert len(window.marks.kept) == len(classified.outputClasses)
+    assert set(1 + np.flatnonzero(window.marks.kept)) == selected.outputClasses.getIdSet()
+
+
+def test_of_2000_classes_only_those_in_view_are_drawn(master):
+    window = tk.Toplevel(master.root)
+    tiles = TileGrid(window, lambda index: Tile([(f"#{index}", "")]))
+    tiles.pack()
+    tiles.load(np.random.default_rng(0).normal(size=(2000, 8, 8)), 100)
+    tiles.show([("", range(2000))])
+    window.wait_visibility()
+    tiles.canvas.yview_moveto(1)
+    window.update()
+    assert "#1999" in texts(tiles.canvas) and len(tiles.canvas.find_all()) < 100
