@@ -1,0 +1,63 @@
+"""The diameter that is estimated when none is given."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from polargmm_scipion.engine import Particles, Runtime, estimate_diameter
+
+from .sets import simulated
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def estimate(particles):
+    return estimate_diameter(particles, Runtime(threads=1))
+
+
+def noisy(images, snr, seed=0):
+    return images + np.random.default_rng(seed).normal(0, images.std() / snr**0.5, images.shape)
+
+
+@pytest.mark.parametrize("fill, polarity", [(0.4, 1), (0.55, -1)])
+def test_touching_neighbours_are_left_out(fill, polarity):
+    simulation = simulated(24, fill=fill, views=0, ctf=True, snr=np.inf, max_shift=15)
+    alone, rng = simulation.particles.images, np.random.default_rng(0)
+    images = alone.copy()
+    for image in images:
+        for angle in rng.uniform(0, 7) + np.arange(6) * np.pi / 3:
+            step = (
+                simulation.box
+                * fill
+                * rng.uniform(0.8, 1)
+                * np.array([np.sin(angle), np.cos(angle)])
+            )
+            image += ndimage.shift(rng.choice(alone), step.round(), order=0)
+    found = estimate(replace(simulation.particles, images=polarity * noisy(images, 0.3)))
+    assert found.diameter == pytest.approx(simulation.diameter, rel=0.2)
+    assert found.unsure == (fill < 0.5)  # the whole ring shows, and might be part of the particle
+
+
+@pytest.mark.parametrize("hub", [0, 2])
+def test_a_ring_is_not_taken_for_neighbours(hub):
+    distance = np.hypot(*(np.indices((48, 48)) - 24))
+    wheel = np.exp(-(((distance - 12) / 2.5) ** 2)) + hub * np.exp(-((distance / 3) ** 2))
+    found = estimate(Particles(noisy(np.tile(wheel, (200, 1, 1)), 0.2), 5))
+    assert found.diameter == pytest.approx(5 * 30, rel=0.2)
+    assert found.unsure == bool(hub)
+
+
+def test_what_runs_out_of_the_box_is_unsure():
+    y, x = np.indices((48, 48)) - 24
+    angles = np.random.default_rng(0).uniform(0, np.pi, (200, 1, 1))
+    tubes = np.exp(-(((x * np.sin(angles) + y * np.cos(angles)) / 4) ** 2))
+    found = estimate(Particles(noisy(tubes, 0.2), 5))
+    assert found.unsure and found.diameter >= 0.8 * 240
+
+
+@pytest.mark.parametrize("count, box", [(1, 16), (3, 17), (300, 32)])
+def test_noise_gives_a_usual_share_of_the_box_and_is_unsure(count, box):
+    found = estimate(Particles(np.random.default_rng(0).normal(size=(count, box, box)), 5))
+    assert found == (3 * box, True)
