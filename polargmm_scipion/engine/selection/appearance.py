@@ -14,36 +14,55 @@ from .evidence import ClassEvidence
 from .gradients import Gradients
 
 TINY = 1e-20
-# What counts as a protein's structure in full. Its views have a texture of 0.05 to 0.3, and ice has
-# about 0.01. A shell such as apoferritin has little texture, and a hollowness of 0.3.
-FULL_TEXTURE, FULL_HOLLOWNESS, FULL_CONTINUITY = 0.1, 1.0, 0.4
+FULL_TEXTURE = 0.1  # views of proteins have 0.05 to 0.3, apoferritin 0.03 and ice 0.01
+BLOB = 0.4  # a structure; ice has 0.05 to 0.4, and the end view of a smooth rod as much
+SHELL = 0.2  # a hollowness; empty micelles and apoferritin have 0.3
+SUPPORT_BLUR = 0.08  # diameters
 
 
 class Appearance(NamedTuple):
     """One entry for each class."""
 
-    structure: np.ndarray  # 0 for a solid blob or an edge, about 1 or more for protein
+    structure: np.ndarray  # texture and hollowness; 0 for a blob or an edge, about 1 for protein
+    hollowness: np.ndarray  # 0 if the density only falls from the centre; 0.3 for a shell
     frequency: np.ndarray  # root mean square, in cycles across the diameter
     contrast: np.ndarray  # typical squared gradient; goes with density, and not with thickness
     strength: np.ndarray  # a member's mean log-likelihood against pure noise
 
+    @property
+    def is_blob(self) -> np.ndarray:
+        """Whether it is solid and smooth, like ice."""
+        return (self.structure < BLOB) & (self.hollowness < SHELL)
+
 
 def appearance(evidence: ClassEvidence, gradients: Gradients) -> Appearance:
-    """A filament may be smooth, so its structure is that it runs through the whole mask."""
-    squares = np.square(gradients.signal).sum(axis=1)
-    agreed = squares - np.square(gradients.noise).sum(axis=1)
-    shares = squares / (squares.sum(axis=1, keepdims=True) + TINY)
-    if evidence.filaments:
-        structure = _continuity(gradients) / FULL_CONTINUITY
-    else:
-        hollowness = _hollowness(gradients, shares @ gradients.positions)
-        structure = _texture(gradients) / FULL_TEXTURE + hollowness / FULL_HOLLOWNESS
+    power = (np.square(gradients.signal) - np.square(gradients.noise)).sum(axis=(1, 2))
+    supported = _supported(gradients)
+    hollowness = _hollowness(supported)
     return Appearance(
-        structure=np.maximum(structure, TINY),
-        frequency=np.sqrt(np.maximum(agreed.sum(axis=1), TINY) / (gradients.density_power + TINY)),
-        contrast=np.maximum((agreed * shares).sum(axis=1), TINY),
+        structure=np.maximum(_texture(supported) / FULL_TEXTURE + hollowness, TINY),
+        hollowness=hollowness,
+        frequency=np.sqrt(np.maximum(power, TINY) / (gradients.density_power + TINY)),
+        contrast=contrasts(gradients),
         strength=evidence.mean_log_ratios,
     )
+
+
+def contrasts(gradients: Gradients) -> np.ndarray:
+    """Return each class's mean squared gradient, taken where the gradient is."""
+    squares = np.square(gradients.signal).sum(axis=1)
+    agreed = squares - np.square(gradients.noise).sum(axis=1)
+    return np.maximum((agreed * squares).sum(axis=1) / (squares.sum(axis=1) + TINY), TINY)
+
+
+def _supported(gradients: Gradients) -> Gradients:
+    """Fade out the solvent around each object, whose noise would pass for texture."""
+    apart = np.abs(gradients.positions[:, None] - gradients.positions).astype(np.float32)
+    blur = np.exp(-0.5 * np.minimum(apart / SUPPORT_BLUR, 8) ** 2)
+    nearby = np.square(gradients.signal).sum(axis=1) @ (blur / blur.sum(axis=0))
+    noise = np.square(gradients.noise).sum(axis=1).mean(axis=1, keepdims=True)
+    support = (nearby / (nearby + 3 * noise + TINY))[:, None]
+    return gradients._replace(signal=gradients.signal * support, noise=gradients.noise * support)
 
 
 def _texture(gradients: Gradients) -> np.ndarray:
@@ -73,16 +92,12 @@ def _texture(gradients: Gradients) -> np.ndarray:
     return np.clip(change / np.maximum(scale, TINY), 0, 0.5)
 
 
-def _hollowness(gradients: Gradients, centres: np.ndarray) -> np.ndarray:
-    """Return the share of the radial gradient's power where density rises away from the centre."""
+def _hollowness(gradients: Gradients) -> np.ndarray:
+    """Return the share of the radial gradient's power in walls that rise around the centre."""
+    squares = np.square(gradients.signal).sum(axis=1)
+    centres = squares @ gradients.positions / (squares.sum(axis=1) + TINY)
     outward = np.exp(1j * np.angle(gradients.positions - centres[:, None]))
     rise = gradients.signal[:, 0] * outward.real + gradients.signal[:, 1] * outward.imag
-    return np.square(rise.clip(0)).sum(axis=1) / (np.square(rise).sum(axis=1) + TINY)
-
-
-def _continuity(gradients: Gradients) -> np.ndarray:
-    """Return the strength of the weaker end of a horizontal filament over that of its middle."""
-    windows = np.abs(gradients.positions.real[:, None] - [-0.4, 0.4, 0]) < 0.1
-    across = np.square(gradients.signal[:, 1]) - np.square(gradients.noise[:, 1])
-    strengths = np.maximum(across @ windows, TINY)
-    return np.minimum(strengths[:, :2].min(axis=1) / strengths[:, 2], 1)
+    walls = np.square(rise.clip(0))
+    one_sided = np.abs((walls * outward).sum(axis=1))  # as at an edge
+    return (walls.sum(axis=1) - one_sided) / (np.square(rise).sum(axis=1) + TINY)

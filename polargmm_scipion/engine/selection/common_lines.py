@@ -21,10 +21,8 @@ CLASSES_AT_ONCE = 8  # so that their products stay in the cache
 class CommonLines:
     """Compares classes on demand, and remembers the answers."""
 
-    def __init__(self, gradients: Gradients, filaments: bool) -> None:
-        """Filaments are compared on their profiles across the axis, which hardly vary."""
+    def __init__(self, gradients: Gradients) -> None:
         directions = np.exp(1j * np.pi * np.arange(ANGLES) / ANGLES)
-        directions = np.array([1j]) if filaments else directions
         cycles = np.arange(STEP, BAND, STEP)
         along = (gradients.positions[:, None] * directions.conj()).real
         waves = unit_phasors(-2 * np.pi * along[..., None] * cycles).view(np.float32)
@@ -60,14 +58,14 @@ class CommonLines:
         )
 
     def _search(self, one: int, others: np.ndarray) -> np.ndarray:
-        directions, samples = self._lines.shape[1:]
+        samples = self._lines.shape[2]
         both_ways = np.concatenate([self._lines[one], self._lines[one].conj()])
         posed = (both_ways * self._ramps).reshape(-1, samples).view(np.float32)
         found = []
         for start in range(0, len(others), CLASSES_AT_ONCE):
             some = others[start : start + CLASSES_AT_ONCE]
             products = posed @ self._lines[some].reshape(-1, samples).view(np.float32).T
-            best = products.reshape(-1, directions, len(some), directions).max(axis=0)
+            best = products.reshape(-1, ANGLES, len(some), ANGLES).max(axis=0)
             best /= self._powers[one][:, None, None] + self._powers[some]
             found.append(1 - 2 * best.max(axis=(0, 2)))
         return np.maximum(np.concatenate(found), 0)

@@ -9,6 +9,11 @@ import numpy as np
 
 from ..operators.fourier import FourierDisc
 
+HANDFUL = 10  # particles; the average of fewer is too noisy to hold other classes against
+# The share of a molecule's own particles that fit noise better than their class, from which a class
+# without signal may be made of such. It is 0.15 for TRPV1, and 0.01 for the other real sets.
+FAINT = 0.05
+
 
 @dataclass(frozen=True)
 class ClassEvidence:
@@ -42,6 +47,21 @@ class ClassEvidence:
         squares = self._totals(np.square(self.log_ratios - means[self.labels])) + 4
         error = np.sqrt(squares / np.maximum(sizes * (sizes - 1), 1))
         return (sizes >= 2) & (means - 2 * error > 1)
+
+    @cached_property
+    def vouches(self) -> np.ndarray:
+        """Tell for each class whether it is good enough to speak for others."""
+        return self.has_signal & (self.sizes >= HANDFUL)
+
+    @cached_property
+    def say(self) -> np.ndarray:
+        """Each class's weight in a vote. Neither many faint picks nor a little gold prevail."""
+        return np.sqrt(self.sizes * self.mean_log_ratios.clip(0))
+
+    def is_faint(self, classes: np.ndarray) -> bool:
+        """Tell whether the members of these classes are often no likelier than pure noise."""
+        lost = self._totals(self.log_ratios < 0)[classes].sum()
+        return bool(lost > FAINT * self.sizes[classes].sum())
 
     def _totals(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.labels, values, len(self.halves))

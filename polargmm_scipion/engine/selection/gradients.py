@@ -27,7 +27,8 @@ class Gradients(NamedTuple):
 
 
 def class_gradients(evidence: ClassEvidence) -> Gradients:
-    disc = evidence.disc.within(1.3 * BAND / evidence.diameter)
+    reach = 1.3 * BAND / evidence.diameter  # where the filter has died away
+    disc = evidence.disc.within(reach)
     cycles = (disc.frequencies * evidence.diameter).astype(np.complex64)
     weights = disc.spread(evidence.weights) + np.float32(1e-12)
     shares = weights / weights.sum(axis=1, keepdims=True)
@@ -35,7 +36,7 @@ def class_gradients(evidence: ClassEvidence) -> Gradients:
     average = (halves * shares).sum(axis=1)
     difference = (halves[:, 0] - halves[:, 1]) * np.sqrt(shares.prod(axis=1))
 
-    box = 2 * disc.rings + 2
+    box = 2 * int(np.ceil(reach * disc.side)) + 2  # also if the input's own pixels are coarser
     positions = pixel_positions(box) * disc.side / box / evidence.diameter
     mask = soft_disc(np.abs(positions), MASK_RADIUS, MASK_EDGE)
     inside = mask > 0

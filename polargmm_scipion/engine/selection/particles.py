@@ -1,0 +1,98 @@
+"""Judge classes of single particles, by holding each against the molecules of the set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import scores
+from .appearance import Appearance, appearance
+from .common_lines import CommonLines
+from .evidence import ClassEvidence
+from .gradients import Gradients
+from .groups import TOLERANCE, mismatch_with
+from .molecules import LEAST_LIKENESS, find_molecules, likeness
+from .scores import DOUBTFUL, SELECTED, SURE, Finding, passing
+
+DIM = 0.4  # of the molecule's strength; a flat view has 0.5, a blur of poor picks under 0.3
+STRICT_TOLERANCE = 1.6  # spreads, for dim classes and blobs; ice comes within 2 of a ribosome
+UNRELATED = 0.8  # the mismatch from which not even a faint class can be a view; TRPV1's reach 0.6
+OWN_MOLECULE = 0.15  # the mismatch from which a lone class is no odd view; stain reaches 0.05
+
+
+def examine_particles(evidence: ClassEvidence, gradients: Gradients) -> list[Finding]:
+    """Return a finding for each class. Some class must be able to vouch for others."""
+    return list(map(_Specimen(evidence, gradients).examine, range(len(evidence.sizes))))
+
+
+class _Specimen:
+    """The molecules of a set, and how each class compares with the nearest of them."""
+
+    def __init__(self, evidence: ClassEvidence, gradients: Gradients) -> None:
+        lines, looks = CommonLines(gradients), appearance(evidence, gradients)
+        self._evidence, self._molecules = evidence, find_molecules(evidence, lines, looks)
+        self._looks = [Appearance(*figures) for figures in zip(*looks)]
+
+        everyone = np.arange(len(evidence.sizes))
+        witnesses = [molecule.group.witnesses for molecule in self._molecules]
+        mismatches = np.array([mismatch_with(lines, everyone, w, evidence.say) for w in witnesses])
+        noise = np.array([np.median(lines.noise(everyone, w), axis=1) for w in witnesses])
+        self._nearest = mismatches.argmin(axis=0)
+        self._mismatch = mismatches[self._nearest, everyone]
+        self._noise = noise[self._nearest, everyone]
+
+    def examine(self, index: int) -> Finding:
+        """Return the best case that can be made for a class."""
+        found = self._as_view(index)
+        if found.score < SELECTED:
+            found = max(found, self._as_stranger(index))
+        return found if found.score >= SELECTED else Finding(found.score, self._fault(index))
+
+    def _as_view(self, index: int) -> Finding:
+        """Judge a class as a view of the nearest molecule."""
+        nearest, mismatch, look = self._nearest[index], self._mismatch[index], self._looks[index]
+        group, typical, faint = self._molecules[nearest]
+        if group.members.tolist() == [index]:
+            return Finding(DOUBTFUL, scores.ALONE, nearest)
+        # A blob has few features to disagree on, and a dim class can match a view's weakest line.
+        suspect = look.is_blob & (look.structure < typical.structure / 2)
+        suspect |= look.strength < DIM * typical.strength
+        limit = group.spread * (STRICT_TOLERANCE if suspect else TOLERANCE)
+        score, has_signal = passing(limit / max(mismatch, 1e-6)), self._evidence.has_signal[index]
+        if score >= SELECTED and has_signal:
+            if typical.is_blob:
+                return Finding(min(score, DOUBTFUL), scores.FEATURELESS, nearest)
+            return Finding(score, scores.MATCHES if score >= SURE else scores.LOOSE, nearest)
+
+        # Noise can leave a class in doubt, but cannot make it match.
+        doubt = limit + (0 if suspect else self._noise[index])
+        if faint and look.strength < typical.strength:
+            doubt = UNRELATED
+        if mismatch <= doubt:
+            score = DOUBTFUL - (DOUBTFUL - SELECTED) * mismatch / doubt
+            return Finding(score, scores.TOO_NOISY, nearest)
+        return Finding(score * has_signal, scores.UNMATCHED)
+
+    def _as_stranger(self, index: int) -> Finding:
+        """Judge a class as an odd view, or as the only one of another molecule."""
+        look, main, nearest = self._looks[index], self._molecules[0].look, self._nearest[index]
+        if not self._evidence.vouches[index] or look.is_blob:
+            return Finding(0.0, scores.UNMATCHED)
+        # The less the other views vouch for it, the more of the molecule's detail it has to show.
+        detail = (look.frequency / main.frequency) ** 2 * look.structure / main.structure
+        detail = min(detail, 1) ** min(self._mismatch[index] / OWN_MOLECULE, 1)
+        score = passing(likeness(look, main) * detail / LEAST_LIKENESS)
+        reach = max(OWN_MOLECULE, 2 * TOLERANCE * self._molecules[nearest].group.spread)
+        molecule = len(self._molecules) + index if self._mismatch[index] > reach else nearest
+        return Finding(min(score, DOUBTFUL), scores.UNMATCHED, molecule)
+
+    def _fault(self, index: int) -> str:
+        """Name what is most plainly wrong with a class that is junk."""
+        look, main = self._looks[index], self._molecules[0].look
+        if look.strength <= 1:
+            return scores.NO_SIGNAL
+        faults = {
+            scores.UNMATCHED: 0.5,
+            scores.WEAK: look.contrast / main.contrast,
+            scores.FEATURELESS: look.structure / main.structure,
+        }
+        return min(faults, key=faults.__getitem__)
