@@ -78,6 +78,13 @@ def test_small_tilts_are_one_view_and_the_commonest_comes_first():
     assert group_views(result, np.arange(7) < 6).tolist() == [2, 2, 2, 1, 1, 3, 0]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_classes_from_every_direction_have_no_dominant_view(seed):
+    rotations = Rotation.random(20, seed).as_matrix()
+    images = Projector(phantom(BOX), BOX).project(rotations, np.zeros((20, 2)))
+    assert np.bincount(group_views(result_of(images), np.ones(20, bool))).max() <= 6
+
+
 def test_a_noisy_class_joins_its_view():
     images = projections((0, 0), (0, 0), (0, 0), (90, 0))
     images[2] += np.random.default_rng(0).normal(0, 1.7 * images.std(), (BOX, BOX))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 
+# Both are policy and not tuned: levelling down to a view of ten particles would leave nothing.
 TINY_SHARE = 0.05  # the rarest views, with less than this between them, do not set the level
 LEAST_KEPT = 0.2  # of the particles, at full balance
 

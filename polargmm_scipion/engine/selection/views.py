@@ -19,12 +19,14 @@ ANGLES, SHIFTS = 90, ring_grid(0.075, 4)
 FIELD, PIXELS = 1.4, 32  # a thumbnail's side
 SHIFTED_PAIRS = 40_000  # past this many, only a class's nearest get the search over shifts
 #: Classes are one view if they differ by less than this many times what a typical class and its
-#: nearest do. Checked on discrete views of the phantom.
+#: nearest do. Checked on ten views of a ribosome, and on top and side views of three molecules.
 SPREAD = 2.5
-#: A tilt changes a projection about as much as a turn in its plane, so what these turns do to the
-#: molecule's classes bounds the cut. The upper one keeps views apart when each has one class.
-TURNS = np.radians([7, 20])
-LEAST_CUT = 0.08  # of correlation, for particles so round that turning hardly changes them
+#: What these turns in their plane do to the classes bounds the cut. On five maps, 10° changed a
+#: projection as much as a tilt of 15° to 23°, and 20° as much as a tilt to any other direction.
+TURNS = np.radians([7, 13])
+#: Of correlation, for particles so round that turning hardly changes them. Classes of one ribosome
+#: view differed by 0.02 at most, and of different ones by 0.14 at least.
+LEAST_CUT = 0.08
 
 
 def likeness(result: Classification) -> np.ndarray:
