@@ -7,6 +7,8 @@ import pytest
 from scipy import ndimage
 
 from polargmm_scipion.engine import Particles, Runtime, estimate_diameter
+from polargmm_scipion.engine.parallel.pool import Pool
+from polargmm_scipion.engine.preparation.whitening import Preparation
 
 from .sets import simulated
 
@@ -21,21 +23,30 @@ def noisy(images, snr, seed=0):
     return images + np.random.default_rng(seed).normal(0, images.std() / snr**0.5, images.shape)
 
 
-@pytest.mark.parametrize("fill, polarity", [(0.4, 1), (0.55, -1)])
-def test_touching_neighbours_are_left_out(fill, polarity):
+def crowded(fill, polarity):
+    """Return a simulation, and its particles with six touching neighbours each."""
     simulation = simulated(24, fill=fill, views=0, ctf=True, snr=np.inf, max_shift=15)
     alone, rng = simulation.particles.images, np.random.default_rng(0)
     images = alone.copy()
     for image in images:
         for angle in rng.uniform(0, 7) + np.arange(6) * np.pi / 3:
-            step = (
-                simulation.box
-                * fill
-                * rng.uniform(0.8, 1)
-                * np.array([np.sin(angle), np.cos(angle)])
-            )
+            reach = simulation.box * fill * rng.uniform(0.8, 1)
+            step = reach * np.array([np.sin(angle), np.cos(angle)])
             image += ndimage.shift(rng.choice(alone), step.round(), order=0)
-    found = estimate(replace(simulation.particles, images=polarity * noisy(images, 0.3)))
+    return simulation, replace(simulation.particles, images=polarity * noisy(images, 0.3))
+
+
+@pytest.mark.parametrize("polarity", [1, -1])
+def test_a_generous_diameter_does_not_invert_crowded_particles(polarity):
+    simulation, particles = crowded(0.5, polarity)
+    for diameter in np.array([0.7, 1, 1.2, 1.4]) * simulation.diameter:
+        assert Preparation(particles, diameter, Pool()).polarity == polarity
+
+
+@pytest.mark.parametrize("fill, polarity", [(0.4, 1), (0.55, -1)])
+def test_touching_neighbours_are_left_out(fill, polarity):
+    simulation, particles = crowded(fill, polarity)
+    found = estimate(particles)
     assert found.diameter == pytest.approx(simulation.diameter, rel=0.2)
     assert found.unsure == (fill < 0.5)  # the whole ring shows, and might be part of the particle
 
@@ -44,7 +55,9 @@ def test_touching_neighbours_are_left_out(fill, polarity):
 def test_a_ring_is_not_taken_for_neighbours(hub):
     distance = np.hypot(*(np.indices((48, 48)) - 24))
     wheel = np.exp(-(((distance - 12) / 2.5) ** 2)) + hub * np.exp(-((distance / 3) ** 2))
-    found = estimate(Particles(noisy(np.tile(wheel, (200, 1, 1)), 0.2), 5))
+    particles = Particles(noisy(np.tile(wheel, (200, 1, 1)), 0.2), 5)
+    found = estimate(particles)
+    assert Preparation(particles, found.diameter, Pool()).polarity == 1
     assert found.diameter == pytest.approx(5 * 30, rel=0.2)
     assert found.unsure == bool(hub)
 

@@ -25,6 +25,9 @@ SURVEY = 600  # particles that the noise is measured on, shared between the opti
 SURVEY_PER_GROUP = 24  # at least
 BLOCK_PIXELS = 2**19
 OUTLIER_POWER = 1.5  # times the typical; a stronger image counts as that much noisier
+#: Radii, in the particle's, of the blobs that tell its polarity. The large one serves hollow
+#: particles, and the small ones a diameter that takes in the gap around a crowded one.
+BLOBS = 0.4, 0.6, 1.0
 
 
 class Batch(NamedTuple):
@@ -101,10 +104,10 @@ class Preparation:
     def _survey(self, pool: Pool) -> None:
         rows = self._survey_rows(pool)
         found = pool.map(self._measure, blocks(pool.share(rows), self.block_size))
-        width = 3 * self.disc.rings + 1
+        width = 3 * self.disc.rings + len(BLOBS)
         mine = np.concatenate([np.empty((0, width), np.float32), *found])
         measured = pool.assemble(mine, pool.share(np.arange(len(rows))), len(rows))
-        background, total, gain = np.split(measured[:, :-1], 3, axis=1)
+        background, total, gain = np.split(measured[:, : -len(BLOBS)], 3, axis=1)
         groups = self._groups[rows]
 
         # Very strong images (gold, ice) would speak for the whole set.
@@ -121,7 +124,8 @@ class Preparation:
         )
         strength = 2 * self._coarse.spread(total / self.noise[groups]).mean(axis=1)
         self._outlier_strength = np.float32(OUTLIER_POWER * np.median(strength))
-        self.polarity = 1 if np.median(measured[:, -1]) >= 0 else -1
+        contrast = max(np.median(measured[:, -len(BLOBS) :], axis=0), key=abs)
+        self.polarity = 1 if contrast >= 0 else -1
 
     def _survey_rows(self, pool: Pool) -> np.ndarray:
         """Pick usable particles, spread evenly through each optics group."""
@@ -152,7 +156,12 @@ class Preparation:
         ctfs, applied = self._transfer(rows, disc, rejection == 0)
         matched = np.choose(applied[:, None], [ctfs, np.abs(ctfs), np.ones_like(ctfs)])
         gain = np.where(applied[:, None] == 2, np.square(ctfs), 1)
-        blob = disc.transform(soft_disc(distance, 0.5 * radius, 0.7 * radius)[None])[0]
-        centred = spectra * matched * disc.ramps(self.origins[rows])
+        blobs = disc.transform(
+            np.stack([soft_disc(distance / radius / b, 0.5, 0.7) for b in BLOBS])
+        )
+        blobs /= np.linalg.norm(blobs, axis=1, keepdims=True) + 1e-20
+        # Uncorrected, the CTF's fringe inside a shell would look like a particle of the other sign.
+        corrected = matched / disc.spread(disc.ring_means(np.square(ctfs)) + 0.005)
+        centred = spectra * corrected * disc.ramps(self.origins[rows])
         rings = [disc.ring_means(values) for values in (background / 2, power(spectra) / 2, gain)]
-        return np.column_stack([*rings, (centred @ blob.conj()).real]).astype(np.float32)
+        return np.column_stack([*rings, (centred @ blobs.conj().T).real]).astype(np.float32)
