@@ -23,7 +23,7 @@ class Figures:
     """What classes are chosen by, an entry for each class. Other programs' classes lack some."""
 
     ids: np.ndarray  # as users see them
-    sizes: np.ndarray
+    sizes: np.ndarray  # without duplicates
     scores: np.ndarray | None = None
     resolution: np.ndarray | None = None  # Å
     selected: np.ndarray | None = None  # the recommendation
@@ -35,7 +35,7 @@ class Figures:
         classes = result.classes
         return cls(
             np.arange(len(classes.sizes)) + 1,
-            classes.sizes,
+            classes.distinct_sizes,
             classes.scores,
             classes.resolution,
             classes.selected,

@@ -15,7 +15,9 @@ from .failure import reporting_failure
 
 COMMANDS = {
     "classify": "classify and align particles in 2D",
+    "select": "write the particles of the classes that you choose",
     "center": "centre particles, without references",
+    "external": "classify as an External job of RELION",
     "simulate": "simulate particles with known views and poses",
     "evaluate": "score a classification against a simulation's truth",
 }

@@ -17,7 +17,8 @@ from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_essentials(parser)
+    options.add_files(parser)
+    options.add_search(parser)
     parser.add_argument(
         "--method",
         choices=CENTERING_METHODS,

@@ -22,7 +22,12 @@ from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_essentials(parser)
+    options.add_files(parser)
+    add_options(parser)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    options.add_search(parser)
     add = parser.add_argument
     add("--classes", type=int, metavar="K", help="how many (default: one for each reference)")
     add("--seed", type=int, metavar="N", help="the same seed gives the same result (default: 0)")
@@ -51,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--references",
         metavar="FILE",
         help="start from these averages: a run's folder, a model.npz, a classes.star, "
-        "RELION's model.star or a stack",
+        "RELION's model.star or optimiser.star, or a stack",
     )
     add("--reference-pixel-size", type=float, metavar="A", help="in Å (default: the file's)")
     add("--align-only", action="store_true", help="keep the references; only align and assign")

@@ -7,13 +7,20 @@ from pathlib import Path
 
 from ..job.runner import Job
 
-_READING = ("pixel_size", "image_root", "ignore_shifts", "phase_flipped", "no_ctf")
+_READING = (
+    *("pixel_size", "image_root", "ignore_shifts", "phase_flipped", "no_ctf"),
+    *("stack", "flip_y"),
+)
 
 
-def add_essentials(parser: argparse.ArgumentParser) -> None:
+def add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", metavar="INPUT", help="a STAR file, a cryoSPARC .cs file or a stack")
+    add("input", metavar="INPUT", help="a STAR, .cs or .xmd file, or a stack")
     add("--out", required=True, type=Path, metavar="DIR", help="the output folder")
+
+
+def add_search(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--diameter", type=float, metavar="A", help="the particle's, in Å (default: estimated)")
     add(
         "--max-shift",
@@ -24,12 +31,22 @@ def add_essentials(parser: argparse.ArgumentParser) -> None:
 
 
 def add_input_and_running(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("input").add_argument
+    group = parser.add_argument_group("input")
+    add = group.add_argument
     add("--pixel-size", type=float, metavar="A", help="in Å; needed for a stack, else overrides")
     add("--image-root", type=Path, metavar="DIR", help="the folder that image paths start from")
     add("--ignore-shifts", action="store_true", help="start from zero, not the input's shifts")
     add("--phase-flipped", action="store_true", help="the images are already phase-flipped")
     add("--no-ctf", action="store_true", help="ignore the input's CTF")
+    add("--stack", type=Path, metavar="FILE", help="the images of a cisTEM STAR file")
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--flip-y",
+        action="store_const",
+        const=True,
+        help="count a .cs file's y from the micrograph's last row (default: as fits the file)",
+    )
+    add("--no-flip-y", action="store_const", const=False, dest="flip_y", help="from its first")
 
     add = parser.add_argument_group("running").add_argument
     add("--threads", type=int, metavar="N", help="for each MPI rank (default: all free to it)")

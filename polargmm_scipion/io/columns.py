@@ -62,7 +62,7 @@ def as_numbers(column: np.ndarray) -> np.ndarray:
 
 def as_codes(column: np.ndarray) -> np.ndarray:
     """Number the distinct values from 0, in order of appearance."""
-    starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]])  # most files have long runs
+    starts = np.flatnonzero(np.r_[len(column) > 0, column[1:] != column[:-1]])  # of runs
     _, first, codes = np.unique(column[starts], return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[codes].repeat(np.diff(starts, append=len(column)))
 

@@ -1,19 +1,23 @@
-"""cryoSPARC's .cs files, translated to RELION's labels."""
+"""cryoSPARC's particles, translated to RELION's labels."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
-from tokenize import TokenError
+from typing import Mapping
 
 import numpy as np
 
 from ..errors import InputError
-from .columns import Table, as_bytes, decode
-from .locate import spell
+from .columns import Table, as_bytes, as_codes, decode
+from .csfile import Records, read_job
+from .locate import Located, spell
 from .metadata import Metadata, link
+from .micrographs import Orientation, measure_orientation
 from .stacks import marked_as_stack
 
-_LABELS = {
+UID = "cryosparcUid"
+LABELS = {
     "location/micrograph_path": "rlnMicrographName",
     "blob/psize_A": "rlnImagePixelSize",
     "ctf/exp_group_id": "rlnOpticsGroup",
@@ -24,62 +28,127 @@ _LABELS = {
     "ctf/df2_A": "rlnDefocusV",
     "ctf/df_angle_rad": "rlnDefocusAngle",
     "ctf/phase_shift_rad": "rlnPhaseShift",
-    "uid": "cryosparcUid",
+    "uid": UID,
 }
+_LOCATION = ("location/center_x_frac", "location/center_y_frac", "location/micrograph_shape")
+
+Fields = Mapping[str, np.ndarray]
 
 
 def read_cs_metadata(path: Path) -> Metadata:
-    fields = _load(path)
+    """Translate all but the coordinates, which `add_coordinates` holds against the images."""
+    fields, partner = read_job(path)
     if "blob/path" not in fields or "blob/idx" not in fields:
         raise InputError(
-            f"{path} does not say where the images are (blob/path); "
-            "give the job's particles file, not its passthrough file"
+            f"{path} does not say where the images are (blob/path), nor does a file beside it; "
+            "put the job's particles file and its passthrough file in one folder"
         )
-    if "ctf/df1_A" not in fields and "uid" in fields:
-        fields = {**_passthrough(path, fields["uid"]), **fields}
+    notes = [f"Joined with {partner.name}."] if partner else []
+    if not partner and "passthrough" in path.name:
+        notes.append("Warning: the job's own .cs file is not beside this one, so its part is lost.")
+    table = {**copied_columns(fields), **_origins(fields), **_filaments(fields)}
+    if "rlnMicrographName" in table:
+        table["rlnMicrographName"] = _without_marks(table["rlnMicrographName"])
+    metadata = link(path, table)
+    if "ctf/exp_group_id" in fields:
+        metadata = _numbered_by_exposure(metadata, fields["ctf/exp_group_id"])
+    return replace(metadata, notes=notes, records=fields)
+
+
+def copied_columns(fields: Fields) -> Table:
+    """Return the images' names, and the fields that RELION has too, at most in other units."""
     stacks, files = np.unique(fields["blob/path"].astype("S"), return_inverse=True)
-    paths = [marked_as_stack(decode(stack).lstrip(">")) for stack in stacks]  # exports add a >
+    paths = [marked_as_stack(decode(stack)) for stack in _without_marks(stacks)]
     table = {"rlnImageName": spell(fields["blob/idx"], files, paths)}
-    for field, label in _LABELS.items():
+    for field, label in LABELS.items():
         if field in fields:
             values = fields[field]
             table[label] = as_bytes(np.degrees(values) if field.endswith("_rad") else values)
-    return link(path, {**table, **_origins(fields)})
+    return table
 
 
-def _load(path: Path) -> Table:
-    """Map the file, so that a header that claims too much allocates nothing."""
-    try:
-        records = np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; check the path") from None
-    except (ValueError, OverflowError, SyntaxError, TokenError):
-        raise InputError(
-            f"{path} is truncated or not in NumPy's format; export the particles from cryoSPARC"
-        ) from None
-    return {name: records[name] for name in records.dtype.names or ()}
+def add_coordinates(metadata: Metadata, located: Located, flip_y: bool | None) -> Metadata:
+    """Turn fractions of the micrograph into pixels. `flip_y` counts y from its last row."""
+    fields = metadata.records
+    if fields is None or not all(name in fields for name in _LOCATION):
+        return metadata
+    x, y, shapes = (fields[name].astype(float) for name in _LOCATION)
+    found = measure_orientation(metadata, located, x, y)
+    if flip_y is not None:
+        basis = "as asked"
+    elif found is None:
+        flip_y, basis = True, "as csparc2star has it; no micrograph was there to check"
+    else:
+        flip_y, basis = found is not Orientation.PLAIN, "which fits the named micrographs"
+    note = (
+        f"Coordinates: y is {'flipped' if flip_y else 'not flipped'}, {basis} "
+        f"({'--no-flip-y' if flip_y else '--flip-y'} changes it)."
+    )
+    table, optics = dict(metadata.table), dict(metadata.optics)
+    table["rlnCoordinateX"] = as_bytes(np.round(x * shapes[:, 1], 2))
+    table["rlnCoordinateY"] = as_bytes(np.round((1 - y if flip_y else y) * shapes[:, 0], 2))
+    if "location/micrograph_psize_A" in fields:
+        sizes = fields["location/micrograph_psize_A"]
+        if (sizes > 0).all() and (sizes[metadata.members][metadata.groups] == sizes).all():
+            optics["rlnMicrographPixelSize"] = as_bytes(sizes[metadata.members])
+    opposed = flip_y != (found is Orientation.FLIPPED_PLACE)
+    notes = [*metadata.notes, note]
+    return replace(metadata, table=table, optics=optics, notes=notes, opposed_y=opposed)
 
 
-def _passthrough(path: Path, uids: np.ndarray) -> Table:
-    """A job leaves the fields that it did not change, often the CTF, in a file of their own."""
-    for sibling in sorted(path.parent.glob("*passthrough*.cs")):
-        fields = _load(sibling)
-        if "ctf/df1_A" in fields and np.isin(uids, fields.get("uid", ())).all():
-            order = np.argsort(fields["uid"])
-            rows = order[np.searchsorted(fields["uid"], uids, sorter=order)]
-            return {name: column[rows] for name, column in fields.items()}
+def _without_marks(paths: np.ndarray) -> np.ndarray:
+    """An export puts a > before each path."""
+    codes = as_codes(paths)
+    distinct = paths[np.unique(codes, return_index=True)[1]]
+    return np.array([path.lstrip(b">") for path in distinct.tolist()], "S")[codes]
+
+
+def _numbered_by_exposure(metadata: Metadata, exposure_groups: np.ndarray) -> Metadata:
+    """Exposure groups count from 0 and optics groups from 1. One with mixed optics is split."""
+    numbers = exposure_groups[metadata.members].astype(np.int64) + 1
+    extra = np.setdiff1d(np.arange(len(numbers)), np.unique(numbers, return_index=True)[1])
+    numbers[extra] = numbers.max() + 1 + np.arange(len(extra))
+    words = as_bytes(numbers)
+    table = {**metadata.table, "rlnOpticsGroup": words[metadata.groups]}
+    return replace(metadata, table=table, optics={**metadata.optics, "rlnOpticsGroup": words})
+
+
+def _origins(fields: Records) -> Table:
+    """Take the shifts that come first: a job's own fields stand before those that it inherits."""
+    for name in fields:
+        if name in ("alignments2D/shift", "alignments3D/shift") and "blob/psize_A" in fields:
+            stated = fields.get(name.replace("shift", "psize_A"), np.zeros(fields.count))
+            x, y = fields[name].T * np.where(stated > 0, stated, fields["blob/psize_A"])
+            return {"rlnOriginXAngst": as_bytes(x), "rlnOriginYAngst": as_bytes(y)}
+        if name in ("alignments2D/shift", "alignments3D/shift"):
+            return dict(zip(("rlnOriginX", "rlnOriginY"), map(as_bytes, fields[name].T)))
     return {}
 
 
-def _origins(fields: Table) -> Table:
-    for group in ("alignments3D", "alignments2D"):
-        if f"{group}/shift" in fields:
-            pixel_sizes = fields.get(f"{group}/psize_A", fields.get("blob/psize_A"))
-            x, y = fields[f"{group}/shift"].T
-            if pixel_sizes is None:
-                return {"rlnOriginX": as_bytes(x), "rlnOriginY": as_bytes(y)}
-            return {
-                "rlnOriginXAngst": as_bytes(x * pixel_sizes),
-                "rlnOriginYAngst": as_bytes(y * pixel_sizes),
-            }
-    return {}
+def _filaments(fields: Records) -> Table:
+    if "filament/filament_uid" not in fields or not fields.count:
+        return {}
+    place = fields.get("location/micrograph_path", fields["blob/path"])
+    micrographs, filaments = as_codes(place), as_codes(fields["filament/filament_uid"])
+    span = filaments.max() + 1
+    pairs, tubes = np.unique(micrographs * span + filaments, return_inverse=True)
+    table = {"rlnHelicalTubeID": as_bytes(1 + tubes - np.searchsorted(pairs, micrographs * span))}
+    if "filament/position_A" in fields:
+        table["rlnHelicalTrackLengthAngst"] = as_bytes(fields["filament/position_A"])
+    if "filament/filament_pose" in fields:
+        priors = -fields["filament/filament_pose"].astype(float)
+        priors += np.pi / 2 * _lie_across(priors, tubes, fields)
+        table["rlnAnglePsiPrior"] = as_bytes(np.degrees(np.angle(np.exp(1j * priors))))
+    return table
+
+
+def _lie_across(priors: np.ndarray, tubes: np.ndarray, fields: Records) -> bool:
+    """Converters differ by 90° on the pose, so ask the line from each segment to the next."""
+    if not all(name in fields for name in _LOCATION):
+        return False
+    x, y, shapes = (fields[name].astype(float) for name in _LOCATION)
+    order = np.lexsort((fields.get("filament/position_A", np.arange(len(tubes))), tubes))
+    steps = np.diff((x * shapes[:, 1] + 1j * y * shapes[:, 0])[order])
+    along = (np.diff(tubes[order]) == 0) & (np.abs(steps) > 0)
+    agreement = np.cos(2 * (np.angle(steps) + priors[order][1:]))[along]
+    return bool(agreement.sum() < -0.8 * len(agreement))

@@ -12,7 +12,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Iterator, Sequence
+from typing import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -28,11 +28,12 @@ class Located:
     images: StackImages
     names: np.ndarray  # as given, unless only a part of the path led to the stack
     roots: list[Path]  # the folders from which `names` resolve
+    spellings: list[str]  # each stack as `names` spell it
 
     @property
     def comments(self) -> list[str]:
         """The lines that let `locate` find the stacks from a STAR file in another folder."""
-        return [_ROOT_COMMENT + json.dumps(str(root)) for root in self.roots]
+        return root_comments(self.roots)
 
 
 def locate(names: np.ndarray, source: Path, image_root: Path | None = None) -> Located:
@@ -48,9 +49,14 @@ def locate(names: np.ndarray, source: Path, image_root: Path | None = None) -> L
                 f"without saying which; write 1@{spellings[file]} for the first"
             )
     images = StackImages(stacks, files, np.abs(numbers) - 1)
-    if [name for _, name in found] != spellings:
-        names = spell(images.indices, files, [name for _, name in found])
-    return Located(images, names, list(dict.fromkeys(root for root, _ in found if root)))
+    resolving = [name for _, name in found]
+    if resolving != spellings:
+        names = spell(images.indices, files, resolving)
+    return Located(images, names, list(dict.fromkeys(root for root, _ in found if root)), resolving)
+
+
+def root_comments(roots: Iterable[Path]) -> list[str]:
+    return [_ROOT_COMMENT + json.dumps(str(root)) for root in roots]
 
 
 def spell(indices: np.ndarray, files: np.ndarray, paths: Sequence[str]) -> np.ndarray:
@@ -83,7 +89,7 @@ class _Finder:
             raise InputError(f"{image_root} is not a folder; give --image-root the project's one")
         self._source = source
         self._image_root = image_root and image_root.absolute()
-        self._recorded = list(_recorded_roots(source))
+        self._recorded = list(recorded_roots(source))
         self._above = [*Path(os.path.abspath(source)).parents, *source.resolve().parents]
         self._spellings: dict[Path, Path] = {}
 
@@ -136,7 +142,7 @@ def _first_with(folders: Sequence[Path], path: Path) -> Path | None:
     return next((folder for folder in folders if os.path.isfile(folder / path)), None)
 
 
-def _recorded_roots(source: Path) -> Iterator[Path]:
+def recorded_roots(source: Path) -> Iterator[Path]:
     with open(source, "rb") as file:
         head = file.read(1 << 16).decode("ascii", "replace")
     for quoted in re.findall(f'^# {_ROOT_COMMENT}(".*")', head, re.MULTILINE):

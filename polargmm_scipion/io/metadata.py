@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..engine import Ctf
 from ..errors import InputError
 from .columns import Table, as_bytes, as_numbers, decode, length
-from .star import read_blocks
+from .csfile import Records
 
 _REQUIRED = {
     "rlnVoltage": Ctf.voltage,
@@ -35,6 +35,16 @@ class Metadata:
     table: Table
     optics: Table
     groups: np.ndarray  # (particles,) rows of `optics`
+    notes: list[str] = field(default_factory=list)  # how the file was understood, for the log
+    records: Records | None = None  # the fields of a cryoSPARC file, as they were
+    opposed_y: bool = False  # the coordinates' y runs against the images' rows
+
+    @property
+    def members(self) -> np.ndarray:
+        """Any one particle of each optics group; the first of all for a group that has none."""
+        members = np.zeros(length(self.optics), int)
+        members[self.groups] = np.arange(len(self.groups))
+        return members
 
     def __contains__(self, label: str) -> bool:
         return label in self.table or label in self.optics
@@ -63,9 +73,8 @@ class Metadata:
         return decode(self.optics[label][self.groups[row]])
 
 
-def read_star_metadata(path: Path) -> Metadata:
+def relion_metadata(path: Path, blocks: dict[str, Table]) -> Metadata:
     """Recognise the blocks by what they hold, as their names and order vary."""
-    blocks = read_blocks(path)
     if not blocks:
         raise InputError(f"{path} is empty; give a STAR file that lists particles")
     name = _choose(path, blocks, "rlnImageName", "particles")
@@ -102,13 +111,31 @@ def complete_optics(metadata: Metadata) -> Table:
     """Return the optics block with the columns that RELION requires even where it uses no CTF."""
     optics, count = dict(metadata.optics), length(metadata.optics)
     optics.setdefault("rlnOpticsGroupName", np.char.add(b"opticsGroup", optics["rlnOpticsGroup"]))
-    members = np.zeros(count, int)
-    members[metadata.groups] = np.arange(len(metadata.groups))  # any one of each group
     for label, usual in _REQUIRED.items():
         if label in metadata.table:
-            optics.setdefault(label, metadata.table[label][members])
+            optics.setdefault(label, metadata.table[label][metadata.members])
         optics.setdefault(label, as_bytes(usual).repeat(count))
     return optics
+
+
+def split_groups(metadata: Metadata, kinds: np.ndarray) -> Metadata:
+    """Where an optics group has particles of several kinds, give each later kind a new group."""
+    span, count = kinds.max() + 1, length(metadata.optics)
+    pairs, inverse = np.unique(metadata.groups * span + kinds, return_inverse=True)
+    rows = pairs // span
+    later = np.flatnonzero(np.diff(rows) == 0) + 1
+    if not len(later):
+        return metadata
+    optics = {name: np.r_[column, column[rows[later]]] for name, column in metadata.optics.items()}
+    known = metadata.optics["rlnOpticsGroup"]
+    numbers = as_bytes(int(as_numbers(known).max()) + 1 + np.arange(len(later)))
+    optics["rlnOpticsGroup"] = np.r_[known, numbers]
+    if "rlnOpticsGroupName" in optics:
+        names = optics["rlnOpticsGroupName"]
+        optics["rlnOpticsGroupName"] = np.r_[names[:count], np.char.add(b"opticsGroup", numbers)]
+    rows[later] = count + np.arange(len(later))
+    table = {**metadata.table, "rlnOpticsGroup": optics["rlnOpticsGroup"][rows[inverse]]}
+    return replace(metadata, table=table, optics=optics, groups=rows[inverse])
 
 
 def _choose(path: Path, blocks: dict[str, Table], label: str, usual: str) -> str | None:

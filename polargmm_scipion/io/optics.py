@@ -8,9 +8,6 @@ from ..engine import Ctf
 from ..errors import InputError
 from .metadata import Metadata
 
-#: Pixel sizes this close are one. The edge of a box of 500 pixels moves by a quarter of a pixel.
-SAME_SIZE = 1e-3
-
 
 def stated_pixel_sizes(metadata: Metadata) -> np.ndarray:
     """Return each particle's pixel size in Å; NaN where the metadata has no positive one."""
@@ -26,42 +23,33 @@ def stated_pixel_sizes(metadata: Metadata) -> np.ndarray:
     return np.where((sizes > 0) & (sizes < np.inf), sizes, np.nan)
 
 
-def common_pixel_size(metadata: Metadata, sizes: np.ndarray, header: float) -> float:
-    """Return the one pixel size of all particles. A stack's `header` is too often wrong to use."""
+def check_pixel_sizes(metadata: Metadata, sizes: np.ndarray, header: float) -> None:
+    """Every particle needs one. A stack's `header` is too often wrong to use."""
     if np.isnan(sizes).any():
         which = "" if np.isnan(sizes).all() else f" for particle {np.isnan(sizes).argmax() + 1:,}"
         hint = f" (the stack's header says {header:g} Å)" if header else ""
         raise InputError(
             f"{metadata.path} states no usable pixel size{which}; give it with --pixel-size{hint}"
         )
-    if sizes.max() > sizes.min() * (1 + SAME_SIZE):
-        low, high = (
-            f"{sizes[row]:g} Å (optics group {metadata.word('rlnOpticsGroup', row)}, "
-            f"{metadata.word('rlnImageName', row)})"
-            for row in (int(sizes.argmin()), int(sizes.argmax()))
-        )
-        raise InputError(
-            f"{metadata.path} mixes pixel sizes of {low} and {high}; "
-            "extract them at one pixel size or classify them apart"
-        )
-    return float(sizes[0])
 
 
-def check_stated_box(metadata: Metadata, box: int) -> None:
+def check_stated_boxes(metadata: Metadata, boxes: np.ndarray) -> None:
     """Stacks of another size than the metadata states have another pixel size too."""
     if "rlnImageSize" in metadata:
         stated = metadata.numbers("rlnImageSize")
-        wrong = stated[(stated > 0) & (stated != box)]
+        wrong = np.flatnonzero((stated > 0) & (stated != boxes))
         if len(wrong):
+            row = int(wrong[0])
             raise InputError(
-                f"{metadata.path} states a box of {wrong[0]:g} pixels but its stacks have {box}; "
-                "if they were binned or cropped since, give their --pixel-size"
+                f"{metadata.path} states a box of {stated[row]:g} pixels but "
+                f"{metadata.word('rlnImageName', row)} has {boxes[row]}; if the stacks were "
+                "binned or cropped since, give their --pixel-size"
             )
 
 
-def read_origins(metadata: Metadata, pixel_size: float) -> np.ndarray | None:
-    """Return the shifts as (particles, 2) pixels, or None if there are none."""
-    for unit, scale in (("Angst", pixel_size), ("", 1.0)):
+def read_origins(metadata: Metadata, own: np.ndarray, pixel_size: float) -> np.ndarray | None:
+    """Return the shifts as (particles, 2) pixels of `pixel_size`, or None if there are none."""
+    for unit, scale in (("Angst", pixel_size), ("", pixel_size / own)):
         labels = [f"rlnOrigin{axis}{unit}" for axis in "XY"]
         present = [label in metadata for label in labels]
         remedy = "correct the file or use --ignore-shifts"

@@ -1,4 +1,4 @@
-"""Results as STAR files, in RELION's convention."""
+"""Results as STAR files in RELION's convention, and as .cs files for cryoSPARC."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ import numpy as np
 
 from ..engine import Classification
 from ..engine.results import Rejection
-from .columns import Table, as_bytes, length
+from .columns import Table, as_bytes, as_numbers, length
+from .csfile import write_records
 from .locate import spell
 from .particles import ParticleSet
 from .star import write_blocks
 
+CLASSIFIED_CS, SELECTED_CS = "classified.cs", "selected.cs"
 DUPLICATE = "polargmmDuplicate"
 MIRRORED = "polargmmMirrored"
 REASON = "polargmmRejection"
@@ -29,7 +31,10 @@ UNKNOWN = 999.0
 def write_classified(
     folder: Path, source: ParticleSet, result: Classification, mirror: bool
 ) -> None:
-    """Write particles.star, selected.star and, if any particle was rejected, rejected.star."""
+    """Write particles.star, selected.star and, if any particle was rejected, rejected.star.
+
+    An input from cryoSPARC gets the first two as .cs files too.
+    """
     found = result.particles
     kept = found.labels >= 0
     table = _without(source.table, DUPLICATE, MIRRORED, REASON)
@@ -49,6 +54,9 @@ def write_classified(
     _write_rows(folder / "particles.star", source, table, kept)
     _write_rows(folder / "selected.star", source, table, result.kept)
     _write_rejected(folder, source, found.rejection)
+    if source.records is not None:
+        write_records(folder / CLASSIFIED_CS, source.records.take(kept))
+        write_records(folder / SELECTED_CS, source.records.take(result.kept))
 
 
 def write_centered(
@@ -62,6 +70,10 @@ def write_centered(
 
 def write_classes(path: Path, stack: Path, result: Classification) -> None:
     """Write the table that RELION takes as references. `stack` is where the averages will be."""
+    write_blocks(path, {"model_classes": class_table(stack, result)})
+
+
+def class_table(stack: Path, result: Classification) -> Table:
     classes = result.classes
     indices = np.arange(len(classes.sizes))
 
@@ -79,12 +91,13 @@ def write_classes(path: Path, stack: Path, result: Classification) -> None:
         "rlnSelected": classes.selected,
         "polargmmClassSize": classes.sizes,
         "polargmmVerdict": classes.verdicts,
-        "polargmmReason": classes.reasons,
+        # One word, as many scripts split a STAR file's rows at every space.
+        "polargmmReason": np.char.replace(classes.reasons, " ", "_"),
         "polargmmMolecule": classes.molecules,
     }
     if classes.views is not None:
         table["polargmmView"] = classes.views
-    write_blocks(path, {"model_classes": table})
+    return table
 
 
 def _complete_priors(table: Table) -> None:
@@ -108,7 +121,7 @@ def _origin_columns(source: ParticleSet, origins: np.ndarray) -> Table:
         if f"rlnOrigin{axis}PriorAngst" in source.table:
             columns[f"rlnOrigin{axis}PriorAngst"] = angstroms
         for label in source.table.keys() & {f"rlnOrigin{axis}", f"rlnOrigin{axis}Prior"}:
-            columns[label] = as_bytes(pixels)
+            columns[label] = as_bytes(pixels * source.particles.pixel_size / source.pixel_sizes)
     return columns
 
 
@@ -121,4 +134,7 @@ def _write_rejected(folder: Path, source: ParticleSet, rejection: np.ndarray) ->
 
 def _write_rows(path: Path, source: ParticleSet, table: Table, chosen: np.ndarray) -> None:
     blocks = {"optics": source.optics, "particles": table}
-    write_blocks(path, blocks, source.located.comments, {"particles": np.flatnonzero(chosen)})
+    rows = {"particles": np.flatnonzero(chosen)}
+    if source.translated:  # RELION would number groups anew that are out of order
+        rows["optics"] = np.argsort(as_numbers(source.optics["rlnOpticsGroup"]))
+    write_blocks(path, blocks, source.located.comments, rows)

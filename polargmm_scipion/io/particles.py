@@ -1,24 +1,27 @@
-"""The one way in for particles: a STAR file, a cryoSPARC file or a bare stack."""
+"""The one way in for particles: RELION's, cryoSPARC's, cisTEM's or Xmipp's file, or a stack."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..engine import Ctf, Particles
-from ..engine.inputs import MAX_PARTICLES
+from ..engine.inputs import MAX_PARTICLES, Images
 from ..errors import InputError
 from ..findings import counted
-from . import optics
+from . import cistem, optics, xmd
 from .columns import Table, as_bytes, length
-from .cryosparc import read_cs_metadata
+from .cryosparc import add_coordinates, read_cs_metadata
+from .csfile import Records
 from .locate import Located, locate, spell
-from .metadata import Metadata, complete_optics, link, read_star_metadata
+from .metadata import Metadata, complete_optics, link, relion_metadata, split_groups
 from .picks import read_picks
+from .resampling import SAME_SIZE, CommonGrid
 from .stacks import FORMATS, StackImages, marked_as_stack, open_stack, split_format
+from .star import read_blocks
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class ParticleSet:
     optics: Table  # likewise, a row for each optics group
     located: Located
     notes: list[str]  # how the input was understood, for the log
+    pixel_sizes: np.ndarray  # Å, each particle's own; `particles` are on a grid common to all
+    records: Records | None = None  # the fields of a cryoSPARC file, as they were
+    translated: bool = False  # the input was no RELION STAR file, so the images' names are ours
 
 
 def read_particles(
@@ -41,60 +47,113 @@ def read_particles(
     ignore_shifts: bool = False,
     phase_flipped: bool = False,
     no_ctf: bool = False,
+    stack: str | Path | None = None,
+    flip_y: bool | None = None,
 ) -> ParticleSet:
     """Read the metadata and check it against every stack's header. No image is kept in memory.
 
     `pixel_size` (Å) overrides the metadata's. `image_root` is the folder that image paths start
-    from. `phase_flipped` says that the images are, where the metadata does not.
+    from. `phase_flipped` says that the images are, where the metadata does not. `stack` has the
+    images of a cisTEM file. `flip_y` says how to write a cryoSPARC file's coordinates.
     """
     if pixel_size is not None and not 0 < pixel_size < np.inf:
         raise InputError(f"the pixel size is {pixel_size:g} Å; give a positive one")
-    metadata, located = _open(os.fspath(path), Path(image_root) if image_root else None)
-    images = located.images
-    stated = optics.stated_pixel_sizes(metadata)
+    name, translated = os.fspath(path), True
+    if split_format(name)[1] in FORMATS:
+        metadata, located = _open_stack(name)
+    else:
+        metadata, translated = _read_metadata(Path(name), Path(stack) if stack else None)
+        _check_particles(metadata)
+        root = Path(image_root) if image_root else None
+        located = locate(metadata.table["rlnImageName"], metadata.path, root)
+    if stack and not (translated and cistem.POSITION in metadata):
+        raise InputError(f"{name} is no cisTEM STAR file, which alone needs --stack; leave it out")
+    if flip_y is not None and metadata.records is None:
+        raise InputError(f"{name} is no .cs file, so its y stays as it is; leave the option out")
+    metadata = add_coordinates(metadata, located, flip_y)
+    source = interpret(metadata, located, pixel_size, ignore_shifts, phase_flipped, no_ctf)
+    return replace(source, records=metadata.records, translated=translated)
+
+
+def interpret(
+    metadata: Metadata,
+    located: Located,
+    pixel_size: float | None = None,
+    ignore_shifts: bool = False,
+    phase_flipped: bool = False,
+    no_ctf: bool = False,
+) -> ParticleSet:
+    """Turn metadata in RELION's terms into particles, with the options of `read_particles`."""
+    stacks, stated = located.images, optics.stated_pixel_sizes(metadata)
     if pixel_size is None:
-        pixel_size = optics.common_pixel_size(metadata, stated, images.stacks[0].pixel_size)
-        optics.check_stated_box(metadata, images.shape[1])
+        optics.check_pixel_sizes(metadata, stated, stacks.stacks[0].pixel_size)
+        optics.check_stated_boxes(metadata, stacks.boxes)
+    try:
+        grid = CommonGrid(stacks, pixel_size or stated)
+    except InputError as error:
+        raise InputError(f"{metadata.path}: {error}") from None
+    metadata, own = split_groups(metadata, grid.kinds), grid.pixel_sizes
+    images: Images = grid if len(grid.grids) > 1 else stacks
     ctf = None if no_ctf else optics.read_ctf(metadata, phase_flipped)
-    origins = None if ignore_shifts else optics.read_origins(metadata, pixel_size)
+    origins = None if ignore_shifts else optics.read_origins(metadata, own, grid.pixel_size)
     groups = np.unique(metadata.groups, return_inverse=True)[1]
     picks, remarks = read_picks(metadata)
-    particles = Particles(images, pixel_size, ctf, groups, origins, **picks)
+    particles = Particles(images, grid.pixel_size, ctf, groups, origins, **picks)
 
-    notes = [_describe(particles, len(images.stacks), groups.max() + 1), *remarks]
-    overridden = not np.allclose(stated, pixel_size, rtol=optics.SAME_SIZE)
+    notes = [_describe(particles, len(stacks.stacks), groups.max() + 1), *metadata.notes, *remarks]
+    if len(grid.grids) > 1:
+        shown = ", ".join(f"{box} pixels of {size:g} Å" for size, box in grid.grids[:6])
+        notes.append(f"Resampled to that grid from {shown}{', …' * (len(grid.grids) > 6)}.")
+    overridden = not np.allclose(stated, own, rtol=SAME_SIZE)
     if overridden and not np.isnan(stated).all():
         low, high = float(np.nanmin(stated)), float(np.nanmax(stated))
         known = f"{low:g}" if low == high else f"{low:g} to {high:g}"
         notes.append(f"The given pixel size replaces the file's {known} Å.")
     if ctf is not None and "rlnAmplitudeContrast" not in metadata:
         notes.append(f"The file has no amplitude contrast; using {Ctf.amplitude_contrast!r}.")
+    if ctf is not None and np.any(ctf.phase_flipped):
+        notes.append(
+            "RELION ignores _rlnCtfDataArePhaseFlipped in particle files; "
+            "give its jobs --ctf_phase_flipped."
+        )
     if origins is not None:
         notes.append("The input's shifts are the starting point (--ignore-shifts starts from 0).")
-    table, optics_table = _restate(metadata, particles, overridden, phase_flipped)
+    table, optics_table = _restate(metadata, grid, overridden, phase_flipped)
     table["rlnImageName"] = located.names
-    return ParticleSet(metadata.path, particles, table, optics_table, located, notes)
+    return ParticleSet(metadata.path, particles, table, optics_table, located, notes, own)
 
 
-def _open(name: str, image_root: Path | None) -> tuple[Metadata, Located]:
-    file, format = split_format(name)
-    path = Path(file)
-    if format in FORMATS:
-        stack = open_stack(name)
-        _check_count(path, stack.shape[0])
-        indices, files = np.arange(stack.shape[0]), np.zeros(stack.shape[0], np.int32)
-        metadata = link(path, {"rlnImageName": spell(indices, files, [marked_as_stack(name)])})
-        images, roots = StackImages([stack], files, indices), [Path.cwd()]
-        return metadata, Located(images, metadata.table["rlnImageName"], roots)
-    metadata = read_cs_metadata(path) if format == "cs" else read_star_metadata(path)
-    _check_count(path, length(metadata.table))
+def _open_stack(name: str) -> tuple[Metadata, Located]:
+    stack, spellings = open_stack(name), [marked_as_stack(name)]
+    _check_count(stack.path, stack.shape[0])
+    indices, files = np.arange(stack.shape[0]), np.zeros(stack.shape[0], np.int32)
+    metadata = link(stack.path, {"rlnImageName": spell(indices, files, spellings)})
+    images = StackImages([stack], files, indices)
+    return metadata, Located(images, metadata.table["rlnImageName"], [Path.cwd()], spellings)
+
+
+def _read_metadata(path: Path, stack: Path | None) -> tuple[Metadata, bool]:
+    """Also tell whether the file had to be translated to RELION's terms."""
+    if path.suffix.lower() == ".cs":
+        return read_cs_metadata(path), True
+    blocks = read_blocks(path)
+    if not any("rlnImageName" in table for table in blocks.values()):
+        for name, table in blocks.items():
+            if cistem.POSITION in table:
+                return cistem.cistem_metadata(path, table, stack), True
+            if xmd.IMAGE in table and not name.startswith("class"):
+                return xmd.xmipp_metadata(path, table), True
+    return relion_metadata(path, blocks), False
+
+
+def _check_particles(metadata: Metadata) -> None:
+    _check_count(metadata.path, length(metadata.table))
     subtomograms = "rlnTomoName" in metadata or (
         "rlnImageDimensionality" in metadata
         and (metadata.numbers("rlnImageDimensionality") == 3).any()
     )
     if subtomograms:
-        raise InputError(f"{path} lists subtomograms; give 2D particle images")
-    return metadata, locate(metadata.table["rlnImageName"], path, image_root)
+        raise InputError(f"{metadata.path} lists subtomograms; give 2D particle images")
 
 
 def _check_count(path: Path, count: int) -> None:
@@ -116,18 +175,19 @@ def _describe(particles: Particles, stacks: int, groups: int) -> str:
 
 
 def _restate(
-    metadata: Metadata, particles: Particles, overridden: bool, phase_flipped: bool
+    metadata: Metadata, grid: CommonGrid, overridden: bool, phase_flipped: bool
 ) -> tuple[Table, Table]:
-    """Make the tables say what the run takes to be true."""
-    table, groups = dict(metadata.table), complete_optics(metadata)
-    settled: dict[str, float] = {"rlnImageSize": particles.box, "rlnImageDimensionality": 2}
+    """Make the tables say what the run takes to be true of each group's own images."""
+    table, groups, members = dict(metadata.table), complete_optics(metadata), metadata.members
+    sizes, ones = grid.pixel_sizes[members], np.ones(len(members), int)
+    settled = {"rlnImageSize": grid.boxes[members], "rlnImageDimensionality": 2 * ones}
     if overridden or "rlnImagePixelSize" not in groups:
-        settled["rlnImagePixelSize"] = float(particles.pixel_size)
+        settled["rlnImagePixelSize"] = sizes
     if phase_flipped:
-        settled["rlnCtfDataArePhaseFlipped"] = 1
-    groups.update({label: as_bytes(v).repeat(length(groups)) for label, v in settled.items()})
+        settled["rlnCtfDataArePhaseFlipped"] = ones
+    groups.update({label: as_bytes(values) for label, values in settled.items()})
     if overridden:
-        settled.update(rlnDetectorPixelSize=float(particles.pixel_size), rlnMagnification=1e4)
+        settled.update(rlnDetectorPixelSize=sizes, rlnMagnification=1e4 * ones)
     for label in settled.keys() & table.keys():
-        table[label] = as_bytes(settled[label]).repeat(length(table))
+        table[label] = as_bytes(settled[label])[metadata.groups]
     return table, groups

@@ -45,6 +45,8 @@ def _coordinates(metadata: Metadata) -> dict[str, Any]:
     known = coordinates[np.isfinite(coordinates).all(axis=1)]
     if (known == known[:1]).all():  # none, or a converter's placeholder
         return {}
+    if metadata.opposed_y:
+        coordinates[:, 1] *= -1
     # Not rlnMicrographOriginalPixelSize: that is the movies', which motion correction may bin.
     sizes = _numbers(metadata, "rlnMicrographPixelSize")
     is_stated = ((sizes > 0) & (sizes < np.inf)).all()

@@ -12,8 +12,9 @@ from ..errors import InputError
 from .archive import load_model
 from .columns import Table, as_numbers, decode, length
 from .locate import locate
-from .metadata import read_star_metadata
-from .optics import common_pixel_size, stated_pixel_sizes
+from .metadata import relion_metadata
+from .optics import check_pixel_sizes, stated_pixel_sizes
+from .resampling import SAME_SIZE
 from .stacks import FORMATS, StackImages, open_stack, split_format
 from .star import read_blocks
 
@@ -36,12 +37,25 @@ def read_references(name: str, pixel_size: float | None = None) -> tuple[Model, 
         images = StackImages([stack], np.zeros(stack.shape[0], int), np.arange(stack.shape[0]))
         stated, proportions = 0.0, None
     else:
+        path = _model_of(path)
         images, stated, proportions = _read_star(path)
     size = pixel_size or stated or images.stacks[0].pixel_size
     if not size:
         raise InputError(f"{path} states no pixel size; give it with --reference-pixel-size")
-    model = Model(_checked(path, images[:]), size, proportions)
+    model = Model(_checked(path, images.of_one_box()[:]), size, proportions)
     return model, [path, *(stack.path for stack in images.stacks)]
+
+
+def _model_of(path: Path) -> Path:
+    """Follow RELION's optimiser.star to its model, which stays beside it when a job is moved."""
+    names = [t["rlnModelStarFile"] for t in read_blocks(path).values() if "rlnModelStarFile" in t]
+    if not names or not len(names[0]):
+        return path
+    name = Path(decode(names[0][0]))
+    for model in (path.parent / name.name, *(up / name for up in path.absolute().parents), name):
+        if model.is_file():
+            return model
+    raise InputError(f"{path} names the model {name}, which is missing; give that file itself")
 
 
 def _read_star(path: Path) -> tuple[StackImages, float, np.ndarray | None]:
@@ -61,13 +75,21 @@ def _read_image_list(path: Path, blocks: dict[str, Table]) -> tuple[StackImages,
     if not any("rlnImageName" in table for table in blocks.values()):
         raise InputError(
             f"{path} has no _rlnReferenceImage or _rlnImageName column; "
-            "give a classes.star or RELION's model.star"
+            "give a classes.star or RELION's model.star or optimiser.star"
         )
-    metadata = read_star_metadata(path)
+    metadata = relion_metadata(path, blocks)
     _check_count(path, length(metadata.table))
     sizes = stated_pixel_sizes(metadata)
-    stated = 0.0 if np.isnan(sizes).all() else common_pixel_size(metadata, sizes, 0.0)
-    return locate(metadata.table["rlnImageName"], path).images, stated, None
+    images = locate(metadata.table["rlnImageName"], path).images
+    if np.isnan(sizes).all():
+        return images, 0.0, None
+    check_pixel_sizes(metadata, sizes, 0.0)
+    if sizes.max() > sizes.min() * (1 + SAME_SIZE):
+        raise InputError(
+            f"{path} mixes pixel sizes of {sizes.min():g} and {sizes.max():g} Å; "
+            "give the averages of one run"
+        )
+    return images, float(sizes[0]), None
 
 
 def _own_folder(path: Path, classes: Table) -> Path | None:

@@ -21,6 +21,11 @@ FORMATS = ("mrcs", "mrc", "map", "st", *xmipp.FORMATS)
 
 def open_images(paths: Sequence[str | Path], indices: ArrayLike) -> StackImages:
     """Return the images at `indices[i]` (from 0) of `paths[i]`, having checked every file."""
+    return gather_images(paths, indices).of_one_box()
+
+
+def gather_images(paths: Sequence[str | Path], indices: ArrayLike) -> StackImages:
+    """Like `open_images`, but the stacks may differ in box."""
     numbers: dict[str, int] = {}
     files = [numbers.setdefault(os.fspath(path), len(numbers)) for path in paths]
     return StackImages([open_stack(name) for name in numbers], np.array(files), np.array(indices))
@@ -72,26 +77,32 @@ class StackImages:
             raise ValueError(f"there are {len(files)} paths but {len(indices)} indices")
         self.stacks, self.files, self.indices = stacks, files, indices
         self.shape = (len(files), *stacks[0].shape[1:])
-        self._check_boxes()
         self._check_indices()
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, rows: np.ndarray | slice | int) -> np.ndarray:
-        """Return float32 images."""
+        """Return float32 images. They must have one box."""
         files, indices = np.atleast_1d(self.files[rows], self.indices[rows])
         numbers = np.unique(files)
         if len(numbers) == 1:
             images = self.stacks[numbers[0]].read(indices).astype(np.float32, copy=False)
         else:
-            images = np.empty((len(files), *self.shape[1:]), np.float32)
+            sides = self.stacks[numbers[0]].shape[1:] if len(numbers) else self.shape[1:]
+            images = np.empty((len(files), *sides), np.float32)
             for number in numbers:
                 members = files == number
                 images[members] = self.stacks[number].read(indices[members])
         return images[0] if isinstance(rows, (int, np.integer)) else images
 
-    def _check_boxes(self) -> None:
+    @property
+    def boxes(self) -> np.ndarray:
+        """Each image's side. `shape` has that of the first stack."""
+        return np.array([stack.shape[1] for stack in self.stacks])[self.files]
+
+    def of_one_box(self) -> StackImages:
+        """Return these images, unless their boxes differ."""
         first = self.stacks[0]
         for stack in self.stacks:
             if stack.shape[1] != first.shape[1]:
@@ -99,6 +110,7 @@ class StackImages:
                     f"{first.path} has a box of {first.shape[1]} pixels and {stack.path} one of "
                     f"{stack.shape[1]}; extract them with one box or classify them apart"
                 )
+        return self
 
     def _check_indices(self) -> None:
         counts = np.array([stack.shape[0] for stack in self.stacks])[self.files]

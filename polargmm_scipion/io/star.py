@@ -6,7 +6,7 @@ import codecs
 import io
 import re
 from pathlib import Path
-from typing import BinaryIO, Iterable, Iterator, Mapping
+from typing import BinaryIO, Container, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -59,15 +59,23 @@ def write_blocks(
     blocks: Mapping[str, Table],
     comments: Iterable[str] = (),
     rows: Mapping[str, np.ndarray] | None = None,
+    pairs: Container[str] = (),
 ) -> None:
-    """Like `write_star`. `rows` picks the rows of the blocks that it names, without a copy."""
+    """Like `write_star`. `rows` picks the rows of the blocks that it names, without a copy.
+
+    The blocks named in `pairs` have one row, which is written as labels with their values.
+    """
     with replacing(path) as file:
         file.writelines(encode(f"# {comment}\n") for comment in comments)
         for name, table in blocks.items():
             if len({len(column) for column in table.values()}) > 1:
                 raise ValueError(f"the columns of data_{name} differ in length")
+            file.write(encode(f"\n# version 30001\n\ndata_{name}\n\n"))
+            if name in pairs:
+                file.writelines(encode(f"_{k} ") + _lines([v]) for k, v in table.items())
+                continue
             labels = "".join(f"_{label} #{i}\n" for i, label in enumerate(table, 1))
-            file.write(encode(f"\n# version 30001\n\ndata_{name}\n\nloop_\n{labels}"))
+            file.write(encode(f"loop_\n{labels}"))
             chosen = rows[name] if rows and name in rows else np.arange(length(table))
             for start in range(0, len(chosen), _CHUNK):
                 part = chosen[start : start + _CHUNK]

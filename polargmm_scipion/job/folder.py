@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Callable, Iterable, Iterator
 
 from ..errors import InputError
+from ..io import links, outputs, relion
 from ..io.atomic import draft_of
 from .checkpoint import Checkpoint
 from .fingerprint import Fingerprint
@@ -32,6 +33,8 @@ OUTPUTS = (
     "result.npz",
     "origins.npy",
 )
+#: Names that users' own files may have. They are ours only where a job writes or wrote them.
+EXTRAS = (*relion.FILES, outputs.CLASSIFIED_CS, outputs.SELECTED_CS, links.LINKS)
 _LOCK_TRIES = 30  # a tenth of a second apart: a job that was just killed may take a moment to go
 
 
@@ -47,9 +50,14 @@ class Claim(Enum):
 
 class OutputFolder:
     def __init__(
-        self, path: Path, fingerprint: Fingerprint, released: Callable[[], str | None]
+        self,
+        path: Path,
+        extras: Iterable[str],
+        fingerprint: Fingerprint,
+        released: Callable[[], str | None],
     ) -> None:
         """`released` gives the fingerprint that this job had in release 0.1."""
+        self._extras = list(extras)
         self.path, self._fingerprint, self._released = path, fingerprint, released
         self.checkpoint = Checkpoint(path / "checkpoint.npz", fingerprint.job, self._marks)
         self.preview = path / "preview.npz"
@@ -77,7 +85,7 @@ class OutputFolder:
             if overwrite or goes_on:
                 self.checkpoint.path.unlink(missing_ok=True)
             moved = record.get("names", self._fingerprint.names) != self._fingerprint.names
-            return Claim.MOVED if moved else Claim.FINISHED
+            return Claim.MOVED if moved or links.dangle(self.path / links.LINKS) else Claim.FINISHED
         if goes_on and state:
             self._upgraded = "stamps" not in marks or "begun_by" in marks
             if marks["fingerprint"] != self._fingerprint.job:
@@ -88,7 +96,7 @@ class OutputFolder:
                 f"{self.path} holds an unfinished run{self._difference(marks) * resume}; "
                 "repeat its command with --resume, or add --overwrite to start again"
             )
-        used = [name for name in OUTPUTS if os.path.lexists(self.path / name)]
+        used = [name for name in self._outputs() if os.path.lexists(self.path / name)]
         if used and not (overwrite or is_ours or goes_on):
             raise InputError(
                 f"{self.path} already holds a result{self._difference(record) * resume} "
@@ -116,13 +124,22 @@ class OutputFolder:
         record = {**head, **record, "outputs": names, **marks}
         (self._staging / RECORD).write_text(json.dumps(record, indent=2) + "\n")
         for file in self._staging.iterdir():
-            with open(file, "rb") as written:
-                os.fsync(written.fileno())
-        for name in OUTPUTS:
-            (self.path / name).unlink(missing_ok=True)
+            if file.is_file():
+                with open(file, "rb") as written:
+                    os.fsync(written.fileno())
+        for name in self._outputs():
+            if name == links.LINKS:
+                links.remove_links(self.path / name)
+            else:
+                (self.path / name).unlink(missing_ok=True)
         for name in [*names, RECORD]:
             os.replace(self._staging / name, self.path / name)
         self.checkpoint.path.unlink(missing_ok=True)
+
+    def _outputs(self) -> list[str]:
+        """Return the names that this job will write or remove."""
+        earlier = read_record(self.path).get("outputs", ())
+        return [*OUTPUTS, *(name for name in EXTRAS if name in self._extras or name in earlier)]
 
     def _marks(self) -> dict[str, str]:
         return {**self._fingerprint.marks(), **({"begun_by": "0.1"} if self._upgraded else {})}
@@ -142,9 +159,9 @@ class OutputFolder:
 
     def _spare(self, inputs: Iterable[Path]) -> None:
         folder = Path(os.path.realpath(self.path))
-        outputs = {folder / name for name in OUTPUTS}
+        ours = {folder / name for name in self._outputs()}
         for path in inputs:
-            if outputs & {path.resolve(), path.parent.resolve() / path.name}:
+            if ours & {path.resolve(), path.parent.resolve(), path.parent.resolve() / path.name}:
                 raise InputError(
                     f"the run would replace its own input {path}; choose another --out"
                 )

@@ -6,8 +6,7 @@ import math
 import sys
 import time
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Iterator, Protocol, TypeVar
 
@@ -16,10 +15,12 @@ from ..engine import Particles, Runtime
 from ..errors import InputError
 from ..io import ParticleSet, read_particles
 from ..io.archive import save_preview
+from ..io.links import LINKS, needs_links, with_links
 from .fingerprint import Fingerprint
 from .folder import Claim, OutputFolder, make_writable, read_record
 from .log import Log, duration
 from .ranks import Ranks
+from .released import read_as_released
 
 MAX_THREADS = 1024
 CHECKPOINT_SECONDS = 5.0
@@ -44,6 +45,9 @@ class Task(Protocol[Result]):
     def parameters(self) -> dict[str, Any]:
         """What decides the result. Defaults are left out, so that later options change nothing."""
 
+    def extras(self, source: ParticleSet) -> list[str]:
+        """Return those of the folder's `EXTRAS` that `write` makes."""
+
     def released_fingerprint(self, source: ParticleSet) -> str | None:
         """Return the fingerprint that release 0.1 gave this job, if it could run it."""
 
@@ -55,7 +59,7 @@ class Task(Protocol[Result]):
 
     def compute(self, particles: Particles, runtime: Runtime) -> Result: ...
 
-    def load(self, particles: Particles, home: Path) -> Result:
+    def load(self, source: ParticleSet, home: Path) -> Result:
         """Read back the result that `write` stored."""
 
     def write(self, result: Result, source: ParticleSet, folder: Path, home: Path) -> None:
@@ -92,16 +96,16 @@ class Job:
             notes = source.notes + task.check(source.particles)
         runtime = self._runtime(ranks, notes)
         if not ranks.leads:
+            claim = ranks.broadcast(None)
+            if claim is Claim.UPGRADED:
+                task, source = self._as_released(task, source)
             particles = source.particles
             del source  # the tables are most of a large job's memory, and only the leader's
-            claim = ranks.broadcast(None)
             if claim not in (Claim.FINISHED, Claim.MOVED):
-                (task.as_released() if claim is Claim.UPGRADED else task).compute(
-                    particles, runtime
-                )
+                task.compute(particles, runtime)
             return
         fingerprint = Fingerprint(source, task.parameters, runtime.threads or 1)
-        folder = OutputFolder(self.out, fingerprint, partial(task.released_fingerprint, source))
+        folder = self._folder(task, source, fingerprint)
         stacks = [stack.path for stack in source.located.images.stacks]
         with closing(Log(sys.stdout)) as log, folder.held([source.path, *stacks, *task.files]):
             claim = ranks.broadcast(folder.claim(self.resume, self.overwrite))
@@ -112,12 +116,26 @@ class Job:
                     log.say("Its files now name the images by their new paths.")
                 return
             fingerprint.start()
-            task = task.as_released() if claim is Claim.UPGRADED else task
+            if claim is Claim.UPGRADED:
+                task, source = self._as_released(task, source)
             notes += [_RESUMING[claim]] if claim in _RESUMING else []
             log.say("\n".join(notes))
             runtime.seconds["read"] = time.perf_counter() - started
             self._lead(task, source, folder, runtime, log)
             log.say(f"Finished in {duration(time.perf_counter() - started)}.")
+
+    def _as_released(self, task: Task, source: ParticleSet) -> tuple[Task, ParticleSet]:
+        """A checkpoint's shifts count from the origins that its release read."""
+        then = read_as_released(source, self.reading) or source
+        return task.as_released(), replace(source, particles=then.particles)
+
+    def _folder(self, task: Task, source: ParticleSet, fingerprint: Fingerprint) -> OutputFolder:
+        def released() -> str | None:
+            then = read_as_released(source, self.reading)
+            return None if then is None else task.released_fingerprint(then)
+
+        extras = task.extras(source) + [LINKS] * needs_links(source)
+        return OutputFolder(self.out, extras, fingerprint, released)
 
     def _runtime(self, ranks: Ranks, notes: list[str]) -> Runtime:
         cores = ranks.cores()
@@ -153,7 +171,8 @@ class Job:
         log.say("Writing the outputs.")
         lines, entries = task.summarise(result, self.out)
         with folder.staging() as staging:
-            task.write(result, source, staging, self.out)
+            linked = with_links(source, staging, self.out)
+            task.write(result, linked, staging, self.out)
             runtime.seconds["write"] = time.perf_counter() - started
             record = {
                 "polargmm": __version__,
@@ -167,12 +186,16 @@ class Job:
                 "seconds": {stage: round(wall, 4) for stage, wall in runtime.seconds.items()},
             }
             folder.publish(record)
+        if linked is not source:
+            root = linked.located.roots[0]
+            lines.append(f"Images are named by links in {self.out / LINKS}; run RELION in {root}.")
         log.say("\n".join(lines))
 
     def _rewrite(self, task: Task, source: ParticleSet, folder: OutputFolder) -> None:
         record = {**read_record(self.out), "input": str(source.path.absolute())}
         with folder.staging() as staging:
-            task.write(task.load(source.particles, self.out), source, staging, self.out)
+            linked = with_links(source, staging, self.out)
+            task.write(task.load(source, self.out), linked, staging, self.out)
             folder.publish(record)
 
 

@@ -13,7 +13,7 @@ from ..engine import Classification, Model, Particles, Runtime, Settings
 from ..engine.results import Rejection
 from ..errors import InputError
 from ..findings import counted, findings, warnings
-from ..io import ParticleSet, load_result, outputs, save_model, save_result, write_stack
+from ..io import ParticleSet, load_result, outputs, relion, save_model, save_result, write_stack
 from .released import LATER_SETTINGS, released_fingerprint
 
 
@@ -33,6 +33,10 @@ class Classify:
     @property
     def parameters(self) -> dict[str, Any]:
         return {"command": "classify", **_given(self.settings), "start": self.start}
+
+    def extras(self, source: ParticleSet) -> list[str]:
+        cs_files = [] if source.records is None else [outputs.CLASSIFIED_CS, outputs.SELECTED_CS]
+        return [*relion.FILES, *cs_files]
 
     def released_fingerprint(self, source: ParticleSet) -> str | None:
         return released_fingerprint(source, self.settings, start=self.start, files=self.files)
@@ -57,20 +61,22 @@ class Classify:
     def compute(self, particles: Particles, runtime: Runtime) -> Classification:
         return engine.classify(particles, self.settings, start=self.start, runtime=runtime)
 
-    def load(self, particles: Particles, home: Path) -> Classification:
+    def load(self, source: ParticleSet, home: Path) -> Classification:
         return load_result(home / "result.npz")
 
     def write(self, result: Classification, source: ParticleSet, folder: Path, home: Path) -> None:
         from ..report import write_gallery, write_report
 
+        source = replace(source, table=relion.with_groups(source))
         outputs.write_classified(folder, source, result, self.settings.mirror)
+        relion.write_run(folder, home, source, result)
         outputs.write_classes(folder / "classes.star", home / "classes.mrcs", result)
         write_stack(folder / "classes.mrcs", result.classes.averages, result.pixel_size)
         save_model(folder / "model.npz", result.model)
         save_result(folder / "result.npz", result)
-        gallery = folder / "classes.png"
-        write_gallery(gallery, result)
-        write_report(folder / "report.html", result, source.particles, str(source.path), gallery)
+        write_gallery(folder / "classes.png", result)
+        page = folder / "report.html"
+        write_report(page, result, source.particles, self.name, run=home, source=source.path)
 
     def summarise(self, result: Classification, home: Path) -> tuple[list[str], dict[str, Any]]:
         classes, wanted = result.classes, self.settings.classes
@@ -129,6 +135,9 @@ class Center:
     def parameters(self) -> dict[str, Any]:
         return {"command": "center", **_given(self.settings), "method": self._method}
 
+    def extras(self, source: ParticleSet) -> list[str]:
+        return []
+
     def released_fingerprint(self, source: ParticleSet) -> str | None:
         if self.method == "classes":
             return None
@@ -154,12 +163,12 @@ class Center:
         )
         return Centered.of(particles, origins)
 
-    def load(self, particles: Particles, home: Path) -> Centered:
-        return Centered.of(particles, np.load(home / "origins.npy"))
+    def load(self, source: ParticleSet, home: Path) -> Centered:
+        return Centered.of(source.particles, np.load(home / "origins.npy") / _own_pixels(source))
 
     def write(self, result: Centered, source: ParticleSet, folder: Path, home: Path) -> None:
         outputs.write_centered(folder, source, result.origins, result.rejection)
-        np.save(folder / "origins.npy", result.origins)
+        np.save(folder / "origins.npy", result.origins * _own_pixels(source))
 
     def summarise(self, result: Centered, home: Path) -> tuple[list[str], dict[str, Any]]:
         rejected = int(np.count_nonzero(result.rejection))
@@ -178,6 +187,11 @@ class Center:
 def _given(settings: Settings) -> dict[str, Any]:
     defaults = {setting.name: setting.default for setting in fields(settings)}
     return {name: value for name, value in vars(settings).items() if value != defaults[name]}
+
+
+def _own_pixels(source: ParticleSet) -> np.ndarray:
+    """Return the factors that turn shifts on the common grid into each particle's own pixels."""
+    return source.particles.pixel_size / source.pixel_sizes[:, None]
 
 
 def _reason(image: np.ndarray) -> Rejection:

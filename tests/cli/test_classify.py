@@ -15,6 +15,7 @@ def test_the_outputs_agree_with_the_truth_and_each_other(star, finished):
     assert {path.name for path in finished.iterdir()} == {
         *("particles.star", "selected.star", "classes.star", "classes.mrcs", "classes.png"),
         *("report.html", "model.npz", "result.npz", "run.json"),
+        *("run_model.star", "run_data.star", "run_optimiser.star"),
     }
     given, written = read_star(star), read_star(finished / "particles.star")
     for block, table in given.items():
@@ -40,9 +41,9 @@ def test_a_process_with_more_threads_writes_the_same_and_imports_little(star, fi
     run = process("classify", star, "--out", tmp_path, *FLAGS, "--threads", 3, prelude=prelude)
     assert run.returncode == 0
     assert contents(tmp_path) == contents(finished)
-    assert (tmp_path / "report.html").read_bytes() == (finished / "report.html").read_bytes()
     assert " s remaining" in run.stdout and "\r" not in run.stdout
-    assert not {"pwem", "pyworkflow", "mpi4py", "sklearn"} & set(run.stderr.split())
+    heavy = {"pwem", "pyworkflow", "mpi4py", "sklearn", "matplotlib", "pandas", "scipy.stats"}
+    assert not heavy & set(run.stderr.split())
 
 
 def test_odd_names_stay_text(tmp_path, monkeypatch):

@@ -1,6 +1,8 @@
 """RELION's own programs on our outputs."""
 
+import shutil
 import subprocess
+import sys
 
 import mrcfile
 import numpy as np
@@ -10,7 +12,7 @@ from polargmm_scipion.io import load_result, read_star
 
 from ..io.files import names, write_mrc, write_text_star
 from ..tools.results import correlation
-from .sets import classify, polargmm, purity, simulated, write_set
+from .sets import ENVIRONMENT, classify, polargmm, purity, simulated, write_set
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -74,7 +76,89 @@ def test_our_classes_seed_relion_and_its_classes_seed_us(star, finished, tmp_pat
     ours = read_star(finished / "selected.star")["particles"]["rlnClassNumber"]
     assert np.mean(theirs["rlnClassNumber"][order] == ours) > 0.9
 
-    flags = "--references", tmp_path / "run_it001_model.star", "--diameter", 180
+    flags = "--references", tmp_path / "run_it001_optimiser.star", "--diameter", 180
     assert polargmm("classify", star, "--out", tmp_path / "back", *flags) == 0
     labels = load_result(tmp_path / "back/result.npz").particles.labels
     assert purity(labels, simulated(ctf=True).views) > 0.95
+
+
+def test_relion_heeds_its_option_for_flipped_phases_but_not_the_column(tmp_path, capsys):
+    far = dict.fromkeys(["rlnDefocusU", "rlnDefocusV"], [90_000] * 240)  # for zeros within the band
+    star = write_set(tmp_path, simulated(), **far)
+    classify(star, tmp_path, "--phase-flipped", "--iterations=1")
+    assert "--ctf_phase_flipped" in capsys.readouterr().out
+    text = (tmp_path / "particles.star").read_text()
+    assert "_rlnCtfDataArePhaseFlipped" in text
+    (tmp_path / "plain.star").write_text(text.replace("rlnCtfDataArePhaseFlipped", "unread"))
+
+    def average(name, flag=""):
+        relion(
+            star.parent,
+            f"relion_refine --i {tmp_path}/{name}.star --o {tmp_path}/run --iter 1 --ctf {flag} "
+            "--particle_diameter 240 --skip_align --dont_check_norm --random_seed 1",
+        )
+        return mrcfile.read(tmp_path / "run_it001_classes.mrcs")
+
+    flagged = average("particles")
+    assert np.array_equal(flagged, average("plain"))
+    assert not np.allclose(flagged, average("particles", "--ctf_phase_flipped"), rtol=0.01)
+
+
+#: Click the first and third class in RELION's viewer, then "Save selected classes" in its menu.
+CHOOSE = """
+relion_display --i {run}/run_model.star --class --allow_save --scale 3 --regroup 2 \\
+    --fn_parts Select/particles.star --fn_imgs Select/class_averages.star > display.log &
+window=$(timeout 60 xdotool search --sync --onlyvisible --name run_model)
+sleep 1
+for x in 50 250; do xdotool mousemove --window $window $x 50 click 1 sleep 0.3; done
+xdotool click 3 sleep 1 mousemove_relative 40 305 sleep 0.3 click 1
+for _ in $(seq 100); do grep -q "selected particles" display.log || sleep 0.2; done
+kill $!
+"""
+
+
+def test_relions_viewer_opens_the_classes_and_saves_their_particles(finished, tmp_path):
+    (tmp_path / "Select").mkdir()
+    script = CHOOSE.format(run=finished)
+    subprocess.run(["xvfb-run", "-a", "sh", "-c", script], cwd=tmp_path, check=True, timeout=120)
+    ours = read_star(finished / "particles.star")["particles"]
+    theirs = read_star(tmp_path / "Select/particles.star")["particles"]
+    wanted = ours["rlnImageName"][np.isin(ours["rlnClassNumber"], ["1", "3"])]
+    assert sorted(theirs["rlnImageName"]) == sorted(wanted) and "rlnGroupName" in theirs
+    assert (finished / "run_data.star").samefile(finished / "particles.star")
+
+
+PIPELINE = "data_pipeline_general\n_rlnPipeLineJobCounter 1\n"
+EXTERNAL_JOB = """
+data_job
+_rlnJobType 99
+_rlnJobIsContinue 0
+
+data_joboptions_values
+loop_
+_rlnJobOptionVariable #1
+_rlnJobOptionValue #2
+fn_exe "{python} -m polargmm_scipion external"
+in_part p.star
+param1_label classes
+param1_value {classes}
+other_args "--diameter 180 --iterations 2"
+nr_threads 1
+do_queue No
+"""
+
+
+@pytest.mark.parametrize("classes, outcome", [(3, "SUCCESS"), (0, "FAILURE")])
+def test_relion_runs_us_as_an_external_job(star, tmp_path, monkeypatch, classes, outcome):
+    project = shutil.copytree(star.parent, tmp_path / "project")
+    (project / "job.star").write_text(EXTERNAL_JOB.format(python=sys.executable, classes=classes))
+    (project / "default_pipeline.star").write_text(PIPELINE)
+    for name, value in ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
+    relion(project, "relion_pipeliner --addJobFromStar job.star")
+    relion(project, "relion_pipeliner --RunJobs External/job001/ --sec_wait_after 0")
+    job = project / "External/job001"
+    assert [path.name for path in job.glob("RELION_JOB_EXIT_*")] == [f"RELION_JOB_EXIT_{outcome}"]
+    nodes = read_star(project / "default_pipeline.star")["pipeline_nodes"]
+    types = dict(zip(nodes["rlnPipeLineNodeName"], nodes["rlnPipeLineNodeType"]))
+    assert types.get("External/job001/run_model.star") == ("8" if classes else None)

@@ -5,8 +5,10 @@ import signal
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
-from polargmm_scipion.io import load_preview
+from polargmm_scipion import engine
+from polargmm_scipion.io import load_preview, load_result, read_star
 from polargmm_scipion.job import folder
 from polargmm_scipion.job.checkpoint import Checkpoint
 
@@ -124,6 +126,56 @@ def test_a_checkpoint_serves_only_its_own_job_and_only_when_whole(tmp_path):
     assert Checkpoint(path, "a").load() is None
 
 
+def retouch(star):
+    """Put a copy in the stack's place, with another label in its header."""
+    stack = star.with_name("a.mrcs")
+    data = stack.read_bytes()
+    stack.unlink()
+    stack.write_bytes(data[:300] + b"seen" + data[304:])
+    return stack
+
+
+@pytest.mark.parametrize("run", ["killed", "finished"])
+def test_stacks_that_differ_in_path_and_time_are_judged_by_their_pixels(
+    star, finished, run, request, tmp_path, capsys
+):
+    out = shutil.copytree(request.getfixturevalue(run), tmp_path / "out", symlinks=True)
+    copy = shutil.copytree(star.parent, tmp_path / "copy") / star.name
+    stack = retouch(copy)
+    with open(stack, "r+b") as file:
+        file.seek(-4 * 32 * 32 * 100, os.SEEK_END)
+        pixel = file.read(4)
+        file.seek(-4, os.SEEK_CUR)
+        file.write(np.float32(0.123).tobytes())
+        file.flush()
+        assert polargmm("classify", copy, "--out", out, *FLAGS, "--resume") == 1
+        assert_one_line(capsys.readouterr().err, "images that have changed")
+        file.seek(-4, os.SEEK_CUR)
+        file.write(pixel)
+    result = classify(copy, out, "--resume")
+    assert {"killed": "Resuming", "finished": "already holds"}[run] in capsys.readouterr().out
+    assert_array_equal(result.particles.psi, load_result(finished / "result.npz").particles.psi)
+
+
+def test_a_result_follows_its_stack_to_a_new_name(star, finished, tmp_path, monkeypatch):
+    out = shutil.copytree(finished, tmp_path / "out", symlinks=True)
+    shutil.copy(star.with_name("a.mrcs"), tmp_path / "b.mrcs")
+    (tmp_path / "p.star").write_text(star.read_text().replace("@a.mrcs", "@b.mrcs"))
+    monkeypatch.setattr(engine, "classify", lambda *_, **__: pytest.fail("the engine started"))
+    classify(tmp_path / "p.star", out, "--resume")
+    before, after = (read_star(f / "particles.star")["particles"] for f in (finished, out))
+    assert_array_equal(after["rlnAnglePsi"], before["rlnAnglePsi"])
+    assert after["rlnImageName"][0] == "000001@b.mrcs"
+
+
+def test_images_in_another_order_are_other_images(star, finished, tmp_path, capsys):
+    out = shutil.copytree(finished, tmp_path / "out", symlinks=True)
+    text = star.read_text().replace("000001@", "x@").replace("000002@", "1@").replace("x@", "2@")
+    (tmp_path / "p.star").write_text(text.replace("@a.mrcs", f"@{star.parent}/a.mrcs"))
+    assert polargmm("classify", tmp_path / "p.star", "--out", out, *FLAGS, "--resume") == 1
+    assert_one_line(capsys.readouterr().err, "images that have changed")
+
+
 def test_two_jobs_cannot_share_a_folder(star, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(folder, "_LOCK_TRIES", 1)
     other_job = os.open(tmp_path, os.O_RDONLY)
@@ -132,3 +184,13 @@ def test_two_jobs_cannot_share_a_folder(star, tmp_path, capsys, monkeypatch):
     os.close(other_job)
     assert status == 1
     assert_one_line(capsys.readouterr().err, "another job")
+
+
+def test_a_job_on_another_machine_is_seen_by_its_lock_on_a_file(star, tmp_path):
+    """Of the two locks, only this one crosses NFS."""
+    prelude = "from polargmm_scipion.job import folder; folder._LOCK_TRIES = 1"
+    with open(tmp_path / ".lock", "w") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        run = process("classify", star, "--out", tmp_path, *FLAGS, prelude=prelude)
+    assert_one_line(run.stderr, "another job")
+    assert os.listdir(tmp_path) == [".lock"]

@@ -26,7 +26,7 @@ def template():
     return replace(result, classes=classes)
 
 
-def write(folder, template, seed=0, mirror=False, **columns):
+def write(folder, template, seed=0, mirror=False, duplicate=None, **columns):
     """Classify four particles, of which the third is rejected."""
     rng = np.random.default_rng(seed)
     found = Assignments(
@@ -36,6 +36,7 @@ def write(folder, template, seed=0, mirror=False, **columns):
         mirrored=np.array([0, 1, 0, 1], bool),
         confidence=rng.random(4),
         rejection=np.array([0, 0, Rejection.CONSTANT, 0]),
+        duplicate=duplicate,
     )
     source = read_particles(write_set(folder / "in", **columns), pixel_size=rng.uniform(0.5, 5))
     write_classified(folder, source, replace(template, particles=found), mirror)
@@ -70,7 +71,7 @@ def test_particles_are_kept_selected_or_rejected_with_their_columns(tmp_path, te
 
 def test_no_column_contradicts_the_new_pose(tmp_path, template):
     stale = ["rlnAngleRot", "rlnAngleTilt", "rlnOriginX", "rlnOriginY", "rlnOriginXPriorAngst"]
-    stale += ["polargmmMirrored", "polargmmRejection"]
+    stale += ["polargmmMirrored", "polargmmRejection", "polargmmDuplicate"]
     found, table = write(tmp_path, template, **dict.fromkeys(stale, [1] * 4))
     assert_array_equal(np.r_[table["rlnAngleRot"], table["rlnAngleTilt"]].astype(float), 0)
     assert_allclose(table["rlnOriginY"].astype(float), found.origins[[0, 1, 3], 1], atol=1e-6)
@@ -88,3 +89,32 @@ def test_a_class_without_a_resolution_ranks_last(tmp_path, template):
     assert_array_equal(table["rlnEstimatedResolution"].astype(float), [999, 12.5])
     assert_allclose(table["rlnClassDistribution"].astype(float), [2 / 3, 1 / 3], atol=1e-6)
     assert table["rlnReferenceImage"][1] == f"000002@{tmp_path}/classes.mrcs"
+
+
+def test_duplicates_are_marked_and_never_selected(tmp_path, template):
+    classes = replace(template.classes, selected=np.array([True, False]))
+    checked = replace(template, classes=classes, duplicate_distance=30.0)
+    _, table = write(tmp_path, checked, duplicate=np.array([1, 0, 0, 0], bool))
+    assert list(table["polargmmDuplicate"]) == ["1", "0", "0"]
+    selected = read_star(tmp_path / "selected.star")["particles"]
+    assert list(selected["rlnImageName"]) == ["000004@a.mrcs"]
+
+
+def test_verdicts_and_reasons_are_single_words(tmp_path, template):
+    verdicts, reasons = np.array(["junk", "unsure"]), np.array(["no signal", "too few particles"])
+    classes = replace(template.classes, verdicts=verdicts, reasons=reasons, molecules=np.r_[0, 1])
+    write_classes(tmp_path / "c.star", tmp_path / "c.mrcs", replace(template, classes=classes))
+    table = read_star(tmp_path / "c.star")["model_classes"]
+    assert_array_equal(table["polargmmVerdict"], verdicts)
+    assert list(table["polargmmReason"]) == ["no_signal", "too_few_particles"]
+    assert list(table["polargmmMolecule"]) == ["0", "1"]
+
+
+def test_filaments_keep_their_priors_and_get_those_that_are_missing(tmp_path, template):
+    template = replace(template, filaments=True)
+    table = write(tmp_path, template, rlnAnglePsiPrior=[1, 2, 3, 4])[1]
+    assert list(table["rlnAnglePsiPrior"]) == ["1", "2", "4"]
+    assert_array_equal(table["rlnAngleTiltPrior"].astype(float), 90)
+    assert_array_equal(table["rlnAnglePsiFlipRatio"].astype(float), 0.5)
+    table = write(tmp_path, template)[1]
+    assert_array_equal(table["rlnAnglePsiPrior"], table["rlnAnglePsi"])

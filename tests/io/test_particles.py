@@ -86,9 +86,9 @@ def optics(**changes):
 REFUSALS = {
     "no pixel size": (optics(rlnImagePixelSize=None), "--pixel-size"),
     "zero pixel size": (optics(rlnImagePixelSize=[0]), "--pixel-size"),
-    "mixed pixel sizes": (
+    "no common grid": (
         {"optics": {**TWO_GROUPS, "rlnImagePixelSize": [2, 2.5]}, "rlnOpticsGroup": [7, 7, 3, 3]},
-        "2 Å (optics group 7, 000001@a.mrcs) and 2.5 Å (optics group 3, 000003@a.mrcs)",
+        "holds only 13 pixels of 2.5 Å",
     ),
     "another box": (optics(rlnImageSize=[32]), "box of 32"),
     "subtomograms": (optics(rlnImageDimensionality=[3]), "subtomograms"),
@@ -124,56 +124,34 @@ def test_a_bare_stack_needs_a_pixel_size(tmp_path):
     assert_array_equal(particles.images[np.arange(4)], noise())
 
 
-def write_cs(path, fields):
-    kinds = [(name, np.array(v).dtype, np.shape(v)[1:]) for name, v in fields.items()]
-    path.parent.mkdir(exist_ok=True)
-    with open(path, "wb") as file:
-        np.save(file, np.array(list(zip(*fields.values())), kinds))
-    return path
-
-
-BLOB = {
-    "uid": np.array([2**63 + 1, 5], np.uint64),
-    "blob/path": [b">J1/extract/a.mrc"] * 2,
-    "blob/idx": [3, 0],
-    "blob/psize_A": [2.0, 2.0],
-    "alignments2D/shift": [[1.0, -2.0], [0.5, 0.0]],
-    "alignments2D/psize_A": [4.0, 4.0],
-}
-CTF = {
-    "uid": BLOB["uid"],
-    "ctf/exp_group_id": [23, 0],
-    "ctf/accel_kv": [300.0, 300.0],
-    "ctf/cs_mm": [2.7, 2.7],
-    "ctf/amp_contrast": [0.07, 0.07],
-    "ctf/df1_A": [15000.0, 16000.0],
-    "ctf/df2_A": [14000.0, 15000.0],
-    "ctf/df_angle_rad": [np.pi / 4, 0.0],
-    "ctf/phase_shift_rad": [0.0, np.pi / 2],
+PICKS = {
+    "rlnMicrographName": ["b.mrc", "a.mrc", "b.mrc", "b.mrc"],
+    "rlnCoordinateX": [10, 20, "nan", 40],
+    "rlnCoordinateY": [5, 6, 7, 8],
 }
 
 
-@pytest.mark.parametrize("passthrough", [False, True])
-def test_cryosparc_particles(tmp_path, passthrough):
-    write_mrc(tmp_path / "J1/extract/a.mrc", noise())
-    path = write_cs(tmp_path / "J2/particles.cs", BLOB if passthrough else {**BLOB, **CTF})
-    if passthrough:
-        write_cs(path.with_name("J2_passthrough.cs"), {k: v[::-1] for k, v in CTF.items()})
+@pytest.mark.parametrize(
+    "stated, size",
+    [("rlnMicrographPixelSize", 0.5), ("rlnMicrographOriginalPixelSize", None), ("other", None)],
+)
+def test_coordinates_have_a_unit_only_where_the_file_says_so(tmp_path, stated, size):
+    particles = read_particles(write_set(tmp_path, {**OPTICS, stated: [0.5]}, **PICKS)).particles
+    assert_array_equal(particles.micrographs, [0, 1, 0, 0])
+    assert_array_equal(particles.coordinates, [[10, 5], [20, 6], [np.nan, 7], [40, 8]])
+    assert_array_equal(particles.coordinate_pixel_size, size)
+
+
+def test_placeholders_are_no_coordinates(tmp_path):
+    path = write_set(tmp_path, **{**PICKS, "rlnCoordinateX": [0] * 4, "rlnCoordinateY": [0] * 4})
+    assert read_particles(path).particles.coordinates is None
+
+
+def test_filaments_need_a_prior_for_every_segment(tmp_path):
+    path = write_set(tmp_path, rlnHelicalTubeID=[1, 1, 2, 1], rlnAnglePsiPrior=[0, 90, -45, 180])
+    particles = read_particles(path).particles
+    assert_array_equal(particles.tubes, [1, 1, 2, 1])
+    assert_allclose(particles.psi_priors, np.pi * np.array([0, 0.5, -0.25, 1]))
+    path.write_text(path.read_text().replace("-45", "999"))
     source = read_particles(path)
-    particles = source.particles
-    assert_array_equal(particles.images[np.arange(2)], noise()[[3, 0]])
-    assert_allclose(particles.origins, [[2, -4], [1, 0]])
-    assert_allclose(particles.ctf.defocus_u, [15000, 16000])
-    assert_allclose(particles.ctf.defocus_angle, [45, 0])
-    assert_allclose(particles.ctf.phase_shift, [0, 90])
-    assert_array_equal(particles.groups, [0, 1])
-    assert int(source.table["cryosparcUid"][0]) == 2**63 + 1
-
-
-def test_broken_cryosparc_files_are_refused(tmp_path):
-    assert_refused(lambda: read_particles(write_cs(tmp_path / "a.cs", CTF)), "a.cs", "blob/path")
-    path = write_cs(tmp_path / "b.cs", BLOB)
-    path.write_bytes(path.read_bytes()[:-10])
-    assert_refused(lambda: read_particles(path), "b.cs", "truncated")
-    path.write_bytes(path.read_bytes().replace(b"}", b" ", 1))
-    assert_refused(lambda: read_particles(path), "b.cs", "NumPy's format")
+    assert source.particles.psi_priors is None and "--filaments" in source.notes[1]

@@ -43,3 +43,15 @@ def test_a_stack_has_the_pixel_size_of_its_header_or_the_option(tmp_path):
 def test_useless_references_are_refused(tmp_path, value, phrase):
     path = write_mrc(tmp_path / "a.mrcs", np.full((2, 16, 16), value), pixel_size=2)
     assert_refused(lambda: read_references(str(path)), "a.mrcs", phrase)
+
+
+@pytest.mark.parametrize("folder", ["Class2D/job1", "moved"])
+def test_an_optimiser_leads_to_its_model(tmp_path, folder):
+    write_mrc(tmp_path / folder / "run_classes.mrcs", noise(), pixel_size=3)
+    classes = {"rlnReferenceImage": names(4, "Class2D/job1/run_classes.mrcs")}
+    model = write_text_star(tmp_path / folder / "run_model.star", model_classes=classes)
+    path = model.with_name("run_optimiser.star")
+    path.write_text("data_optimiser_general\n_rlnModelStarFile Class2D/job1/run_model.star\n")
+    assert_array_equal(read_references(str(path))[0].averages, noise())
+    model.unlink()
+    assert_refused(lambda: read_references(str(path)), path, "run_model.star, which is missing")

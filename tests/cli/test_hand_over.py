@@ -1,0 +1,95 @@
+"""A run on cryoSPARC's particles, taken on by cryosparc-tools and by Scipion's STAR import."""
+
+import json
+import os
+import shutil
+
+import pytest
+from cryosparc.dataset import Dataset
+from numpy.testing import assert_array_equal
+from pwem.protocols import ProtImportParticles
+
+from polargmm_scipion import headless
+from polargmm_scipion.io import load_result, read_particles, read_star
+
+from ..released.test_released import EXAMPLES
+from ..scipion import helpers
+from .sets import assert_one_line, classify, polargmm
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+def copy_inputs(folder):
+    folder.mkdir()
+    for path in [*EXAMPLES.glob("J2_*"), *EXAMPLES.glob("particles.*")]:
+        shutil.copy(path, folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    project = copy_inputs(tmp_path_factory.mktemp("cryosparc") / "project")
+    classify(project / "J2_particles.cs", project / "run", "--duplicate-distance=0")
+    return project / "run"
+
+
+def given(run):
+    files = (run.with_name(f"J2_{kind}particles.cs") for kind in ("", "passthrough_"))
+    return Dataset.innerjoin(*map(Dataset.load, files))
+
+
+def test_selected_cs_has_the_inputs_uids_and_fields(run):
+    kept = load_result(run / "result.npz").kept
+    assert kept.any() and Dataset.load(run / "selected.cs") == given(run).mask(kept)
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_select_writes_a_cs_file(run, tmp_path, release):
+    copy = shutil.copytree(run, tmp_path / "run", symlinks=True)
+    if release == "0.1":
+        (copy / "classified.cs").unlink()
+    else:
+        (copy / "run.json").write_text(json.dumps({"input": "gone.cs"}))
+    assert polargmm("select", copy, "--classes=2", "--out", tmp_path / "mine.cs") == 0
+    members = load_result(run / "result.npz").particles.labels == 1
+    assert Dataset.load(tmp_path / "mine.cs") == given(run).mask(members)
+
+
+@pytest.mark.parametrize("name", ["selected.star", "run_data.star"])
+def test_scipion_imports_the_result(run, name, monkeypatch):
+    monkeypatch.chdir(run)  # so that it is restored after Scipion has changed it
+    values = {"importFrom": ProtImportParticles.IMPORT_FROM_RELION, "starFile": str(run / name)}
+    project = headless.create_project(f"import-{name}")
+    imported = helpers.run(project, ProtImportParticles, samplingRate=12.0, **values)
+    images = read_particles(run / name).particles.images
+    assert_array_equal([helpers.pixels(item) for item in imported.outputParticles], images[:])
+    if name == "run_data.star":
+        sizes = [len(members) for members in imported.outputClasses]
+        assert sizes == list(load_result(run / "result.npz").classes.sizes)
+
+
+@pytest.mark.parametrize("name", ["particles.star", "particles.mrc"])
+def test_links_move_with_the_project_and_are_mended_when_a_stack_moves(tmp_path, name, capsys):
+    project = copy_inputs(tmp_path / "project")
+    flags = "--pixel-size=12", "--iterations=1", "--resume"
+    classify(project / name, project / "run", *flags)
+    table = read_star(project / "run/particles.star")["particles"]
+    assert table["rlnImageName"][0] == "000001@run/stack_links/particles.mrcs"
+    moved = project.rename(tmp_path / "moved")
+    images = read_particles(moved / "run/particles.star").particles.images[:]
+
+    os.rename(moved / "run", tmp_path / "alone")
+    classify(moved / name, tmp_path / "alone", *flags)
+    assert "already holds" in capsys.readouterr().out
+    assert_array_equal(
+        read_particles(tmp_path / "alone/particles.star").particles.images[:], images
+    )
+
+
+def test_files_of_the_user_are_ours_only_when_we_write_their_names(run, star, tmp_path, capsys):
+    (tmp_path / "selected.cs").write_text("mine")
+    classify(star, tmp_path, "--overwrite", "--iterations=1")
+    assert (tmp_path / "selected.cs").read_text() == "mine"
+    again = shutil.copy(run / "particles.star", tmp_path / "again.star")
+    assert polargmm("classify", again, "--out", run, "--classes=2", "--overwrite") == 1
+    assert_one_line(capsys.readouterr().err, "its own input", "stack_links")

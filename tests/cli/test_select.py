@@ -1,0 +1,127 @@
+import shutil
+from dataclasses import replace
+
+import mrcfile
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from polargmm_scipion.io import load_result, read_particles, read_star, save_result
+
+from ..released.test_released import EXAMPLES
+from .sets import assert_one_line, contents, polargmm, process
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """A run of release 0.1, away from its images, with three classes of 32."""
+    monkeypatch.chdir(tmp_path)
+    return shutil.copytree(EXAMPLES / "finished", tmp_path / "run")
+
+
+@pytest.fixture
+def judged(run):
+    """The same with figures that tell its classes apart. Class 1 has five duplicates."""
+    result = load_result(run / "result.npz")
+    classes = replace(
+        result.classes,
+        scores=np.array([0.9, 0.6, 0.1]),
+        resolution=np.array([20, 10, np.inf]),
+        selected=np.array([True, True, False]),
+        verdicts=np.array(["keep", "unsure", "junk"]),
+        molecules=np.array([1, 2, 0]),
+        duplicates=np.array([5, 0, 0]),
+    )
+    first = result.particles.labels == 0
+    particles = replace(result.particles, duplicate=first & (np.cumsum(first) <= 5))
+    save_result(run / "result.npz", replace(result, classes=classes, particles=particles))
+    return run
+
+
+def particles_of(path):
+    return read_star(path)["particles"]
+
+
+def test_the_choice_the_rest_and_the_averages(run):
+    flags = "--out=new/mine.star", "--rest=rest.star", "--averages=mine.mrcs"
+    assert polargmm("select", run, "--classes", "1,3-3", *flags) == 0
+    table = particles_of(run / "particles.star")
+    chosen = table["rlnClassNumber"] != "2"
+    for path, rows in (("new/mine.star", chosen), ("rest.star", ~chosen)):
+        assert list(particles_of(path)) == list(table)
+        for label, column in particles_of(path).items():
+            assert_array_equal(column, table[label][rows])
+    assert_array_equal(mrcfile.read("mine.mrcs"), mrcfile.read(run / "classes.mrcs")[[0, 2]])
+
+
+@pytest.mark.parametrize(
+    "flags, sizes",
+    [
+        ("", [27, 32, 0]),
+        ("--min-score 0.7", [27, 0, 0]),
+        ("--max-resolution 15", [0, 32, 0]),
+        ("--min-size 32", [0, 32, 32]),
+        ("--verdict keep,junk", [27, 0, 32]),
+        ("--molecule 2", [0, 32, 0]),
+        ("--add 3 --drop 1", [0, 32, 32]),
+        ("--classes 1 --classes 3 --min-score 0.5 --add 2", [27, 32, 0]),
+    ],
+)
+def test_limits_and_amendments(judged, flags, sizes, capsys):
+    assert polargmm("select", judged, *flags.split(), "--out=mine.star") == 0
+    numbers = particles_of("mine.star")["rlnClassNumber"].astype(int)
+    assert list(np.bincount(numbers - 1, minlength=3)) == sizes
+    assert f"{sum(sizes)} particles" in capsys.readouterr().out
+
+
+def test_balance_thins_the_commoner_view(judged):
+    assert polargmm("select", judged, "--balance=1", "--out=mine.star") == 0
+    sizes = np.bincount(particles_of("mine.star")["rlnClassNumber"].astype(int))
+    assert sizes[1] == 27 and 27 <= sizes[2] < 32
+
+
+@pytest.mark.parametrize(
+    "flags, phrase",
+    [
+        ("run --classes 4", "no class 4; choose from 1-3"),
+        ("run --classes 3-1", "3-1"),
+        ("run --min-score 2", "no class would be kept"),
+        ("run --verdict good", "'good' is no verdict"),
+        ("run --balance 2", "balance"),
+        ("run --rest run/selected.star --overwrite", "belongs to the run"),
+        ("run --rest mine.star", "two outputs"),
+        ("run --rest notes.txt", "--overwrite"),
+        ("run --rest run", "is a folder"),
+        ("run --rest rest.cs", "did not start from a .cs"),
+        ("run --averages a.png", "a.mrcs"),
+        ("nowhere", "no result.npz"),
+    ],
+)
+def test_a_refusal_writes_nothing(run, tmp_path, flags, phrase, capsys):
+    before = contents(run)
+    (tmp_path / "notes.txt").write_text("mine")
+    assert polargmm("select", *flags.split(), "--out=mine.star") == 1
+    assert_one_line(capsys.readouterr().err, phrase)
+    assert contents(run) == before and not (tmp_path / "mine.star").exists()
+
+
+def test_a_sorted_particle_file_is_noticed(run, capsys):
+    lines = (run / "particles.star").read_text().splitlines()
+    (run / "particles.star").write_text("\n".join(lines[:-20] + lines[-20:][::-1]))
+    assert polargmm("select", run, "--out=mine.star") == 1
+    assert_one_line(capsys.readouterr().err, "other rows or classes")
+
+
+def test_a_second_choice_replaces_the_first_and_finds_its_images(finished, tmp_path):
+    for number in (1, 2):
+        assert polargmm("select", finished, "--classes", number, "--out", tmp_path / "a.star") == 0
+    size = load_result(finished / "result.npz").classes.sizes[1]
+    assert len(read_particles(tmp_path / "a.star").particles) == size
+
+
+@pytest.mark.parametrize("words", ["--help", "select run --balance=1 --out=mine.star"])
+def test_nothing_heavy_is_imported(run, words):
+    prelude = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    done = process(*words.split(), prelude=prelude)
+    assert done.returncode == 0 and "polargmm_scipion.cli" in done.stderr.split()
+    assert not {"numba", "matplotlib", "sklearn", "pwem"} & set(done.stderr.split())
