@@ -115,7 +115,7 @@ def judged(*images, **options):
 def mismatches(*images):
     everyone = np.arange(sum(map(len, images)))
     gradients = class_gradients(evidence_of(*images, sizes=2, strength=1e9))
-    return CommonLines(gradients).mismatch(everyone, everyone)
+    return CommonLines.of(gradients).mismatch(everyone, everyone)
 
 
 def looks(*images, **options):
@@ -141,7 +141,7 @@ def test_the_mismatch_of_a_round_image_and_its_multiple_has_a_closed_form(gain):
 def test_the_noise_on_a_line_predicts_the_mismatch_that_it_causes():
     evidence = evidence_of(views("protein", 1).repeat(12, axis=0), sizes=8)
     lines, (some, others) = (
-        CommonLines(class_gradients(evidence)),
+        CommonLines.of(class_gradients(evidence)),
         np.arange(12).reshape(2, 6),
     )
     # The search takes the luckiest line, so it finds less than a typical one has.
@@ -168,6 +168,18 @@ def test_a_rare_round_view_is_kept(name):
     found = judged(tilted(name, 90, 88, 92, 86, 94, 0), sizes=[400] * 5 + [60], strength=100)
     assert found.verdicts.tolist() == ["keep"] * 6
     assert found.molecules.max() == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_blurred_class_of_all_views_but_the_preferred_one_is_kept(seed):
+    rng = np.random.default_rng(seed)
+    centres = rng.uniform(-75, 75, (500, 3))
+    ball = beads(centres[np.linalg.norm(centres, axis=1) < 75], 6).astype(np.float32)
+    common = project(ball, Rotation.from_rotvec(rng.normal(0, 0.05, (8, 3))))
+    rest = project(ball, Rotation.random(200, seed)).mean(axis=0, keepdims=True)
+    found = judged(common, rest, 0.6 * rest, 1.6 * rest)
+    assert found.molecules.tolist() == [1] * 9 + [0, 0]
+    assert found.reasons[8] == scores.BLURRED
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -97,7 +97,8 @@ def _hollowness(gradients: Gradients) -> np.ndarray:
     squares = np.square(gradients.signal).sum(axis=1)
     centres = squares @ gradients.positions / (squares.sum(axis=1) + TINY)
     outward = np.exp(1j * np.angle(gradients.positions - centres[:, None]))
-    rise = gradients.signal[:, 0] * outward.real + gradients.signal[:, 1] * outward.imag
+    slopes = gradients.signal[:, 0] + 1j * gradients.signal[:, 1]
+    rise = (slopes * outward.conj()).real
     walls = np.square(rise.clip(0))
-    one_sided = np.abs((walls * outward).sum(axis=1))  # as at an edge
+    one_sided = np.abs((walls * np.exp(1j * np.angle(slopes))).sum(axis=1))  # as at an edge
     return (walls.sum(axis=1) - one_sided) / (np.square(rise).sum(axis=1) + TINY)

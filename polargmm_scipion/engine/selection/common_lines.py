@@ -13,7 +13,7 @@ from ..operators.fourier import power, unit_phasors
 from .gradients import BAND, Gradients
 
 ANGLES = 60  # lines in half a turn
-STEP = 0.75  # cycles across the diameter between samples; the mask makes closer ones redundant
+CYCLES = np.arange(0.75, BAND, 0.75)  # across the diameter; the mask makes closer ones redundant
 SHIFTS = np.linspace(-0.12, 0.12, 17)  # diameters; how far two classes' centres may differ
 CLASSES_AT_ONCE = 8  # so that their products stay in the cache
 
@@ -21,24 +21,31 @@ CLASSES_AT_ONCE = 8  # so that their products stay in the cache
 class CommonLines:
     """Compares classes on demand, and remembers the answers."""
 
-    def __init__(self, gradients: Gradients) -> None:
+    def __init__(self, lines: np.ndarray, noise: np.ndarray) -> None:
+        """Take complex (classes, ANGLES, CYCLES) lines, and the noise's (classes, CYCLES) power."""
+        self._lines, self._noise = lines, noise
+        self._powers = power(lines).sum(axis=2) + np.float32(1e-20)
+        self._ramps = unit_phasors(2 * np.pi * SHIFTS[:, None, None] * CYCLES)
+        self._mismatch = np.full((len(lines), len(lines)), np.nan, np.float32)
+        np.fill_diagonal(self._mismatch, 0)
+
+    @classmethod
+    def of(cls, gradients: Gradients) -> CommonLines:
+        """The slope along a line has the average's own line, times the frequency."""
         directions = np.exp(1j * np.pi * np.arange(ANGLES) / ANGLES)
-        cycles = np.arange(STEP, BAND, STEP)
         along = (gradients.positions[:, None] * directions.conj()).real
-        waves = unit_phasors(-2 * np.pi * along[..., None] * cycles).view(np.float32)
+        waves = unit_phasors(-2 * np.pi * along[..., None] * CYCLES).view(np.float32)
         axes = np.array([directions.real, directions.imag], np.float32)[..., None]
 
         def lines(images: np.ndarray) -> np.ndarray:
-            """Return (classes, directions, cycles): the average's lines, times the frequency."""
-            spectra = np.tensordot(images, waves, 1)
-            return -1j * (spectra * axes).sum(axis=1).view(np.complex64)
+            return -1j * (np.tensordot(images, waves, 1) * axes).sum(axis=1).view(np.complex64)
 
-        self._lines = lines(gradients.signal)
-        self._powers = power(self._lines).sum(axis=2) + np.float32(1e-20)
-        self._noise = power(lines(gradients.noise)).sum(axis=2).mean(axis=1)
-        self._ramps = unit_phasors(2 * np.pi * SHIFTS[:, None, None] * cycles)
-        self._mismatch = np.full((len(self._lines),) * 2, np.nan, np.float32)
-        np.fill_diagonal(self._mismatch, 0)
+        return cls(lines(gradients.signal), power(lines(gradients.noise)).mean(axis=1))
+
+    def blurred(self, width: float) -> CommonLines:
+        """Return the comparison under a Gaussian filter of this width in cycles."""
+        gains = np.exp(-0.5 * (CYCLES / width) ** 2).astype(np.float32)
+        return CommonLines(self._lines * gains, self._noise * gains**2)
 
     def mismatch(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the mismatch of each class in `rows` with each in `columns`."""
@@ -52,13 +59,11 @@ class CommonLines:
 
     def noise(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the mismatch that noise alone would give those pairs."""
-        powers = self._powers.mean(axis=1)
-        return (self._noise[rows, None] + self._noise[columns]) / (
-            powers[rows, None] + powers[columns]
-        )
+        noise, powers = self._noise.sum(axis=1), self._powers.mean(axis=1)
+        return (noise[rows, None] + noise[columns]) / (powers[rows, None] + powers[columns])
 
     def _search(self, one: int, others: np.ndarray) -> np.ndarray:
-        samples = self._lines.shape[2]
+        samples = len(CYCLES)
         both_ways = np.concatenate([self._lines[one], self._lines[one].conj()])
         posed = (both_ways * self._ramps).reshape(-1, samples).view(np.float32)
         found = []

@@ -16,6 +16,9 @@ from .scores import DOUBTFUL, SELECTED, SURE, Finding, passing
 DIM = 0.4  # of the molecule's strength; a flat view has 0.5, a blur of poor picks under 0.3
 STRICT_TOLERANCE = 1.6  # spreads, for dim classes and blobs; ice comes within 2 of a ribosome
 UNRELATED = 0.8  # the mismatch from which not even a faint class can be a view; TRPV1's reach 0.6
+OUTLINE = 3.0  # cycles across the diameter that survive when views are mixed
+OUTLINE_LIMIT = 0.018  # mixed views of real ribosomes reach 0.014, and junk starts at 0.022
+BLURRED_CONTRAST = 0.15  # of the molecule's; mixed views of ribosomes have 0.4, carbon 0.1
 OWN_MOLECULE = 0.15  # the mismatch from which a lone class is no odd view; stain reaches 0.05
 
 
@@ -28,8 +31,9 @@ class _Specimen:
     """The molecules of a set, and how each class compares with the nearest of them."""
 
     def __init__(self, evidence: ClassEvidence, gradients: Gradients) -> None:
-        lines, looks = CommonLines(gradients), appearance(evidence, gradients)
+        lines, looks = CommonLines.of(gradients), appearance(evidence, gradients)
         self._evidence, self._molecules = evidence, find_molecules(evidence, lines, looks)
+        self._outlines = lines.blurred(OUTLINE)
         self._looks = [Appearance(*figures) for figures in zip(*looks)]
 
         everyone = np.arange(len(evidence.sizes))
@@ -44,7 +48,7 @@ class _Specimen:
         """Return the best case that can be made for a class."""
         found = self._as_view(index)
         if found.score < SELECTED:
-            found = max(found, self._as_stranger(index))
+            found = max(found, self._as_mixture(index), self._as_stranger(index))
         return found if found.score >= SELECTED else Finding(found.score, self._fault(index))
 
     def _as_view(self, index: int) -> Finding:
@@ -71,6 +75,21 @@ class _Specimen:
             score = DOUBTFUL - (DOUBTFUL - SELECTED) * mismatch / doubt
             return Finding(score, scores.TOO_NOISY, nearest)
         return Finding(score * has_signal, scores.UNMATCHED)
+
+    def _as_mixture(self, index: int) -> Finding:
+        """Judge a class as the rare views of a molecule, which had too few classes to part them.
+
+        It has lost their detail and some of their contrast, but not their outline and mass.
+        """
+        nearest = self._nearest[index]
+        group, typical, _ = self._molecules[nearest]
+        contrast = self._looks[index].contrast / typical.contrast
+        if not (self._evidence.vouches[index] and BLURRED_CONTRAST < contrast < 1):
+            return Finding(0.0, scores.UNMATCHED)
+        one = np.array([index])
+        mismatch = mismatch_with(self._outlines, one, group.witnesses, self._evidence.say)[0]
+        score = passing(OUTLINE_LIMIT / max(mismatch, 1e-6))
+        return Finding(min(score, DOUBTFUL), scores.BLURRED, nearest)
 
     def _as_stranger(self, index: int) -> Finding:
         """Judge a class as an odd view, or as the only one of another molecule."""

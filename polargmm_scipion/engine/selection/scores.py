@@ -10,6 +10,7 @@ DOUBTFUL = 0.6  # the highest score of a class that cannot be judged
 MATCHES = "matches other views"
 FILAMENT = "a continuous filament"
 LOOSE = "matches other views only loosely"
+BLURRED = "several views, blurred together"
 TOO_FEW = "too few particles to judge"
 TOO_NOISY = "too noisy to judge"
 ALONE = "no other view to compare with"
