@@ -84,7 +84,12 @@ def _tile(gallery: Gallery, index: int) -> Tile:
         caption.append((resolution, score))
     kept = None if gallery.kept is None else bool(gallery.kept[index])
     verdict = "" if gallery.verdicts is None else str(gallery.verdicts[index])
-    return Tile(gallery.averages[index], caption, kept, index, verdict)
+    notes = []
+    if gallery.molecules is not None and gallery.molecules[index] and np.max(gallery.molecules) > 1:
+        notes.append(f"molecule {gallery.molecules[index]}")
+    if gallery.reasons is not None and verdict != "keep":
+        notes.append(gallery.reasons[index])
+    return Tile(gallery.averages[index], caption, kept, index, verdict, "; ".join(notes))
 
 
 def _heading(gallery: Gallery) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.util import find_spec
@@ -22,6 +23,7 @@ _BACKGROUND, _TEXT, _DIM_TEXT, _FRAME = "#16181d", "#f2f4f7", "#98a0ab", "#3ddc8
 _VERDICT_COLOURS = {"unsure": "#ffc145", "junk": "#c9ced6"}
 _MARGIN, _GAP, _HEADING_LINE, _FOOTER = 8, 8, 19, 24  # pixels
 _BORDER = 2  # pixels; the frame's width
+_NOTED_SIDE, _NOTE_LINE, _NOTE_LINES = 96, 12, 2  # the least side and a line's height, in pixels
 _NARROWEST = 640  # pixels; leaves room for the heading
 
 
@@ -32,6 +34,7 @@ class Tile:
     framed: bool | None = None  # True adds a frame and a tick; False dims the caption
     key: int | None = None  # what a click on it means
     verdict: str = ""  # "unsure" adds a question mark, and "junk" a cross
+    note: str = ""  # in small print under the caption, where the tile is large enough
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,11 @@ class _Grid:
     side: int  # of an image, in pixels
     lines: int  # of a caption
     top: int
+    noted: bool
 
     @property
     def pitch(self) -> tuple[int, int]:
-        return self.side + _GAP, self.side + self.lines * _line_height(self.side) + _GAP
+        return self.side + _GAP, self.side + _text_height(self.side, self.lines, self.noted) + _GAP
 
     def corner(self, index: int) -> tuple[int, int]:
         row, column = divmod(index, self.columns)
@@ -91,7 +95,8 @@ class Mosaic:
 
     def _grid(self, columns: int, side: int) -> _Grid:
         lines = max((len(tile.caption) for tile in self.tiles), default=0)
-        return _Grid(max(columns, 1), side, lines, 2 * _MARGIN + _HEADING_LINE * len(self.heading))
+        top = 2 * _MARGIN + _HEADING_LINE * len(self.heading)
+        return _Grid(max(columns, 1), side, lines, top, any(tile.note for tile in self.tiles))
 
     def _largest_grid(self, width: int, height: int) -> _Grid:
         """Fit the tiles into the given size, or overflow it where captions would not fit."""
@@ -138,7 +143,8 @@ def grey_levels(image: np.ndarray, contrast: float = 1.0) -> np.ndarray:
 def tile_picture(tile: Tile, side: int) -> Image.Image:
     """Draw a tile whose image is `side` pixels wide, with its frame, marks and caption."""
     width, line = side + 2 * _BORDER, _line_height(side)
-    picture = Image.new("RGB", (width, width + len(tile.caption) * line), _BACKGROUND)
+    height = width + _text_height(side, len(tile.caption), bool(tile.note))
+    picture = Image.new("RGB", (width, height), _BACKGROUND)
     picture.paste(grey(tile.image, side), (_BORDER, _BORDER))
     draw, mark = ImageDraw.Draw(picture), min(max(side // 6, 11), 20)
     if tile.framed:
@@ -155,6 +161,11 @@ def tile_picture(tile: Tile, side: int) -> Image.Image:
         top = width + row * (line - 1)
         draw.text((inset, top), left, colour, font)
         draw.text((width - inset, top), right, colour, font, anchor="ra")
+    if side >= _NOTED_SIDE:
+        lines = textwrap.wrap(tile.note, side * 2 // 11, max_lines=_NOTE_LINES, placeholder="…")
+        for row, words in enumerate(lines):
+            top = width + len(tile.caption) * (line - 1) + row * _NOTE_LINE
+            draw.text((inset, top), words, _VERDICT_COLOURS.get(tile.verdict, colour), _font(10))
     return picture
 
 
@@ -166,6 +177,10 @@ def scale_length(field: float) -> float:
 
 def _across(width: int, side: int) -> int:
     return (width - 2 * _MARGIN + _GAP) // (side + _GAP)
+
+
+def _text_height(side: int, lines: int, noted: bool) -> int:
+    return lines * _line_height(side) + (noted and side >= _NOTED_SIDE) * _NOTE_LINES * _NOTE_LINE
 
 
 def _line_height(side: int) -> int:

@@ -53,5 +53,5 @@ def power_spectrum(average: np.ndarray, reach: float = 1.0, side: int = 384) -> 
     frequencies = np.linspace(-reach / 2, reach / 2, 2 * half + 1)  # cycles per pixel
     waves = np.exp(-2j * np.pi * np.outer(frequencies, places)).astype(np.complex64)
     power = np.abs(waves @ windowed @ waves.T).astype(float) ** 2
-    floor = max(np.median(power), power.max() * 10.0**-_DECADES, np.finfo(float).tiny)
+    floor = max(np.median(power[::2, ::2]), power.max() * 10.0**-_DECADES, np.finfo(float).tiny)
     return np.log10(np.maximum(power, floor)).astype(np.float32)

@@ -19,7 +19,7 @@ __all__ = ["write_gallery", "write_report"]
 
 def write_gallery(path: str | Path, result: Classification) -> None:
     """Write the labelled class averages as a PNG file."""
-    side = int(np.clip(800 / math.sqrt(len(result.classes.sizes)), 96, 160))
+    side = int(np.clip(800 / math.sqrt(len(result.classes.sizes)), 96, 128))
     gallery_mosaic(Gallery.of(result)).picture(side).save(path, "png", compress_level=1)
 
 

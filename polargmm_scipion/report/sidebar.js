@@ -71,7 +71,7 @@ function addLimit(choice, name, { label, steps, read, advice }) {
     const pinned = counted(choice.pinned.length, "class", "classes");
     note(
       byId("limits-note"),
-      choice.pinned.length ? `They skip the ${pinned} that you set by hand.` : "",
+      choice.pinned.length ? `Thresholds skip the ${pinned} set by hand.` : "",
     );
   };
   choice.watch(show);

@@ -85,6 +85,12 @@ def test_captions_hold_whatever_is_known():
     assert second.caption == [("#9", "0"), ("–", "0.00")]
     assert (first.framed, second.framed) == (True, False)
 
+    judged = {"verdicts": ["keep", "unsure"], "reasons": ["fine", "faint"], "molecules": [1, 2]}
+    mosaic = gallery_mosaic(replace(preview, **judged))
+    assert [tile.note for tile in mosaic.tiles] == ["molecule 1", "molecule 2; faint"]
+    note = np.asarray(tile_picture(mosaic.tiles[1], 96))[-24:]
+    assert (note[..., 0] > 200).sum() > 30
+
 
 def test_two_hundred_classes_fit_a_window_unscaled():
     figures = np.ones(200)
