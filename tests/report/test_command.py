@@ -1,19 +1,24 @@
 """From the clicks, through a real shell, to the particles that are written."""
 
 import os
+import shlex
+import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from selenium.webdriver import Keys
 
+from polargmm_scipion.io.star import read_star
 from polargmm_scipion.report import write_report
 from polargmm_scipion.report.page import run_name
 
 from ..cli.sets import ENVIRONMENT
-from .runs import known_result, simulation
+from .runs import HOSTILE, RECOMMENDED, known_result, rows_of, simulation, write_run
 
+POLARGMM = f'polargmm() {{ {shlex.quote(sys.executable)} -m polargmm_scipion "$@"; }}'
 ECHO = r"""polargmm() { printf '%s\0' "$@"; }"""
 
 
@@ -25,6 +30,35 @@ def shell(prelude, command, cwd):
     output = subprocess.check_output(["sh", "-c", script], cwd=cwd, env=environment)
     assert not os.listdir(cwd)
     return output
+
+
+def written_rows(star):
+    return [
+        int(name.partition("@")[0]) - 1 for name in read_star(star)["particles"]["rlnImageName"]
+    ]
+
+
+def test_the_command_writes_the_particles_that_were_counted(visit, tmp_path):
+    name = HOSTILE.replace("/", "")
+    run = write_run(tmp_path, tmp_path / name)
+    page = visit(run / "report.html")
+    assert page.browser.title == name
+    for clicks, numbers in (((1, 2), [2, *RECOMMENDED[1:]]), ((7, 8, 10), [2, 3, 4, 5, 11])):
+        page.click(*clicks)
+        shell(POLARGMM, page.text("#command"), tmp_path / "elsewhere")
+        assert written_rows(run / "chosen.star") == rows_of(numbers)
+        assert page.particles == len(rows_of(numbers))
+
+
+def test_the_command_follows_a_moved_run_but_not_a_page_copied_alone(visit, run, tmp_path):
+    moved = shutil.copytree(run, tmp_path / "moved 'here' %20é")
+    shell(POLARGMM, visit(moved / "report.html").text("#command"), tmp_path / "elsewhere")
+    assert written_rows(moved / "chosen.star") == rows_of(RECOMMENDED)
+
+    page = visit(Path(shutil.copy(run / "report.html", tmp_path)))
+    assert shlex.split(page.text("#command"))[2] == str(run)
+    (missed,) = page.browser.get_log("browser")
+    assert "classes.png" in missed["message"]
 
 
 def test_any_name_reaches_the_command_as_one_word(visit, tmp_path):
