@@ -131,8 +131,8 @@ def add_picks(form: Form) -> None:
         params.EnumParam,
         "Filaments",
         "Treat the particles as segments of filaments, whose classes lie horizontal. *auto* does "
-        "so if they have tube ids and priors on psi. Scipion's STAR import drops both, so choose "
-        "*on* for segments that came through it.",
+        "so if they have tube ids and priors on psi, as attributes or in the STAR file that they "
+        "were imported from. Choose *on* for segments that have neither.",
         choices=list(FILAMENTS),
         default=0,
         display=params.EnumParam.DISPLAY_HLIST,

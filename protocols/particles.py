@@ -9,6 +9,7 @@ from typing import Any, Mapping, Sequence
 
 import numpy as np
 from pwem.objects import SetOfParticles
+from pwem.protocols import ProtImportParticles
 from pyworkflow.protocol import Form
 
 from polargmm_scipion.convert import optics
@@ -111,8 +112,19 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
             use_shifts=shifts != fields.SHIFTS_IGNORED,
             convention=Convention(shifts) if shifts < len(Convention) else None,
             need_picks=self._needsPicks(),
+            imported=self._importedStar(),
         )
         np.save(job.ids, ids)
+
+    def _importedStar(self) -> Path | None:
+        """Return the STAR file of the import in whose folder the input's images lie, if any."""
+        with SetTable.of(self.inputParticles.get()).opened() as particles:
+            stack = particles.getFirstItem().getFileName() if len(particles) else ""
+        for run in self.mapper.selectByClass(ProtImportParticles.__name__):
+            if Path(run.getWorkingDir()) in Path(stack).parents:
+                from_star = run.importFrom.get() == run.IMPORT_FROM_RELION
+                return Path(run.starFile.get()) if from_star else None
+        return None
 
     def _publishParticles(
         self,

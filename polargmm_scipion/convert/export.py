@@ -44,10 +44,12 @@ def export_particles(
     use_shifts: bool = True,
     convention: Convention | None = None,
     need_picks: bool = False,
+    imported: Path | None = None,
 ) -> np.ndarray:
     """Write the enabled particles, or those with the ids in `only`, and return each row's id.
 
-    `convention` is that of an incoming 2D alignment; None finds it from the images.
+    `convention` is that of an incoming 2D alignment; None finds it from the images. `imported` is
+    the STAR file that the particles came from.
 
     Release 0.1 exported no picks. If `path` holds its export of these same particles, none are
     added unless `need_picks`, since its job could then no longer resume.
@@ -72,7 +74,7 @@ def export_particles(
     if use_shifts and aligned and MATRIX in items:
         origins = _origins(particles, poses.parse_matrices(items[MATRIX]), images, convention)
         rows["rlnOriginXAngst"], rows["rlnOriginYAngst"] = pixel_size * origins.T
-    places = picks.describe(items)
+    places = picks.describe(items, imported)
     if places and (need_picks or not _holds(path, rows)):
         rows.update(places)
     write_star(path, {"optics": groups, "particles": rows})

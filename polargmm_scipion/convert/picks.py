@@ -6,9 +6,12 @@ import leaves them in the micrographs', and a set does not say which; the job me
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
+
 import numpy as np
 
-from ..io import Table
+from ..io import Table, read_star
 
 POSITION = {"rlnCoordinateX": "_coordinate._x", "rlnCoordinateY": "_coordinate._y"}
 #: By preference. Two imports of one micrograph share its name, but not its id.
@@ -21,6 +24,7 @@ HELICAL = {
     "rlnAnglePsiFlipRatio": float,
     "rlnHelicalTrackLengthAngst": float,
 }
+HEAD = 2**20  # bytes of a STAR file that hold all its labels
 OWNERS = ("_", "_coordinate._")
 ATTRIBUTES = (
     *POSITION.values(),
@@ -29,14 +33,38 @@ ATTRIBUTES = (
 )
 
 
-def describe(items: Table) -> Table:
-    """Return the columns that these particles can fill. `items` holds `ATTRIBUTES`."""
-    columns = _places(items)
+def describe(items: Table, imported: Path | None = None) -> Table:
+    """Return the columns that these particles can fill. `items` holds locations and `ATTRIBUTES`.
+
+    Scipion's import drops the helical columns, so they are looked up in the file it `imported`.
+    """
+    columns = {**_places(items), **(_helical_columns(imported, items) if imported else {})}
     for label, kind in HELICAL.items():
         values = _first(items, *(owner + label for owner in OWNERS))
         if _given(values).all():
             columns[label] = values.astype(float).astype(kind)
     return columns
+
+
+def _helical_columns(star: Path, items: Table) -> Table:
+    """Return the rows for these particles, if the file names each of their images once."""
+    try:
+        with open(star, "rb") as file:
+            if b"_rlnHelicalTubeID" not in file.read(HEAD):
+                return {}
+    except OSError:  # it has been moved since
+        return {}
+    table = next((block for block in read_star(star).values() if "rlnImageName" in block), {})
+    names = [name.partition("@") for name in table.get("rlnImageName", ())]
+    rows = {_image(index, stack): row for row, (index, _, stack) in enumerate(names)}
+    found = [rows.get(_image(*location)) for location in zip(items["_index"], items["_filename"])]
+    if len(rows) < len(names) or None in found:
+        return {}
+    return {label: table[label][found] for label in HELICAL if label in table}
+
+
+def _image(index: object, stack: str) -> tuple[str, str]:
+    return str(index).lstrip("0"), os.path.basename(stack)
 
 
 def _places(items: Table) -> Table:

@@ -17,12 +17,13 @@ from xmipp3 import convert as xmipp
 
 from polargmm_scipion import cli, headless
 from polargmm_scipion.convert.export import export_particles
-from polargmm_scipion.io import read_particles
+from polargmm_scipion.io import read_particles, read_star, write_star
 from polargmm_scipion.protocols import (
     ProtPolarGMMAlign2D,
     ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
 )
+from polargmm_scipion.protocols.particles import Job
 
 from .helpers import (
     QUICK,
@@ -121,10 +122,14 @@ def test_classes_and_particles_pass_through_xmipps_converters(with_relion, tmp_p
     assert members(classes) == members(classified.outputClasses)
 
 
-def test_scipion_imports_the_star_file_of_a_run(project):
+def test_scipion_imports_the_star_file_of_a_run_and_its_priors_are_not_lost(project):
     source = new_input(project, simulated(count=30, ctf=True), name="stack.mrc").get()
     export_particles(source, Path("picked.star"))
-    options = ["--classes=1", "--diameter=190", "--threads=1"]
+    blocks = read_star("picked.star")
+    priors = np.linspace(-170, 170, 30)
+    blocks["particles"].update(rlnHelicalTubeID=np.ones(30, int), rlnAnglePsiPrior=priors)
+    write_star("picked.star", blocks)
+    options = ["--no-filaments", "--classes=1", "--diameter=190", "--threads=1"]
     assert not cli.main(["classify", "picked.star", "--out=for-import", *options])
 
     star = Path("for-import/particles.star").absolute()
@@ -136,6 +141,15 @@ def test_scipion_imports_the_star_file_of_a_run(project):
         same = source[particle.getObjId()]
         np.testing.assert_array_equal(pixels(particle), pixels(same))
         assert particle.getCoordinate().getPosition() == same.getCoordinate().getPosition()
+
+    protocol = new(
+        project, ProtPolarGMMClassify2D, inputParticles=output(imported, "outputParticles")
+    )
+    job = Job(Path("from-import"))
+    protocol._export(job, only=np.array(sorted(source.getIdSet())[5:]))
+    found = read_particles(job.star).particles
+    np.testing.assert_allclose(np.degrees(found.psi_priors), priors[5:], atol=1e-3)
+    assert found.tubes is not None
 
 
 def test_the_template_that_classifies_twice(project):
