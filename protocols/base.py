@@ -38,7 +38,7 @@ class ProtPolarGMMBase(EMProtocol):
 
     @classmethod
     def getClassLabel(cls, prependPackageName: bool = True) -> str:
-        """New runs get this name, and the project's tree cuts it at 40 characters."""
+        """The menu shows only the start of this name, and a run's box 40 characters."""
         label = super().getClassLabel(prependPackageName=False)
         if not prependPackageName:
             return label

@@ -22,7 +22,7 @@ from .base import ProtPolarGMMBase
 from .numbers import OptionalFloatParam, OptionalIntParam
 
 VERDICTS = {
-    "any": None,
+    "no limit": None,
     "keep": ["keep"],
     "keep or unsure": ["keep", "unsure"],
     "unsure": ["unsure"],

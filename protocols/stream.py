@@ -70,6 +70,7 @@ class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
     """
 
     _label = "classify 2D in streaming"
+    _shortLabel = "streaming classify 2D"
     stepsExecutionMode = STEPS_SERIAL
 
     def _defineParams(self, form: Form) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 from pyworkflow.gui import Window
 
 from .tiles import Tile, TileGrid
+from .window import FittedWindow
 
 SIDES = (64, 80, 96, 112, 128, 160, 192, 256, 320)  # pixels
 CONTRASTS = tuple(np.round(np.arange(0.5, 3.01, 0.1), 1).tolist())
-LARGEST = (1280, 860)  # pixels; a window's first size, where the screen allows
+SIZE = (1280, 860)  # pixels, where the screen allows
 
 
 class Slider(tk.Frame):
@@ -45,12 +46,11 @@ class Slider(tk.Frame):
         self._command(self._stops[int(place)])
 
 
-class TileWindow(Window):
+class TileWindow(FittedWindow):
     """A grid of tiles, under a bar that sets their size and contrast."""
 
     def __init__(self, title: str, masterWindow: Window | None) -> None:
-        super().__init__(title, masterWindow, weight=False)
-        self.root.geometry("{}x{}".format(*self.desiredDimensions()))
+        super().__init__(title, masterWindow, SIZE)
         self.tiles = TileGrid(self.root, self._describe)
         self.tiles.pack(fill=tk.BOTH, expand=True)
         self.initial_focus = self.tiles.canvas
@@ -60,10 +60,6 @@ class TileWindow(Window):
         self.contrast = Slider(self.bar, CONTRASTS, lambda _: "Contrast", lambda c: restyle(0, c))
         self.size.show(self.tiles.side)
         self.contrast.show(self.tiles.contrast)
-
-    def desiredDimensions(self) -> tuple[int, int]:
-        width, height = self.root.winfo_screenwidth() - 60, self.root.winfo_screenheight() - 90
-        return min(width, LARGEST[0]), min(height, LARGEST[1])
 
     def _addBar(self, side: Any) -> tk.Frame:
         bar = tk.Frame(self.root, padx=6, pady=3)

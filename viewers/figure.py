@@ -9,22 +9,23 @@ from matplotlib.backends.backend_tkagg import FigureCanvasTkAgg, NavigationToolb
 from matplotlib.figure import Figure
 from pyworkflow.gui import Window
 
+from .window import FittedWindow
+
 SETTLE_MS = 100  # dragging a window's corner sends many sizes
 
 
-class FigureWindow(Window):
-    """Calls `draw` again whenever the size changes, since galleries fit their tiles to it."""
+class FigureWindow(FittedWindow):
+    """Calls `draw` again whenever the size changes, since mosaics fit their tiles to it."""
 
     def __init__(
         self,
         title: str,
         draw: Callable[[Figure], Any],
         masterWindow: Window | None = None,
-        inches: tuple[float, float] = (9, 6),
     ) -> None:
-        super().__init__(title, masterWindow, weight=False)
+        super().__init__(title, masterWindow, (900, 640))
         self._draw, self._pending = draw, ""
-        self.figure = Figure(figsize=inches, dpi=100)
+        self.figure = Figure(figsize=(9, 6), dpi=100)
         self.canvas = FigureCanvasTkAgg(self.figure, self.root)
         self.toolbar = NavigationToolbar2Tk(self.canvas, self.root)
         self.canvas.get_tk_widget().pack(side=tk.BOTTOM, fill=tk.BOTH, expand=True)

@@ -25,7 +25,10 @@ from .marks import Marks, orders
 from .tiles import Tile
 
 CREATE = "Create particles and averages"
-HINT = "Click to keep or drop, shift-click for a range, right-click for members and spectrum."
+HINT = (
+    "Click to keep or drop, shift-click for a range, right-click for more. "
+    "Under each: id, particles, resolution, score."
+)
 SNAPSHOT = "The run is still streaming: a subset is a snapshot, and will not get later particles."
 SHIFT = 1  # in the state of Tk's events
 

@@ -26,7 +26,7 @@ SELECTED = "_polargmm_selected"
 VERDICT = "_polargmm_verdict"
 REASON = "_polargmm_reason"
 MOLECULE = "_polargmm_molecule"
-DUPLICATES = "_polargmm_duplicates"
+DISTINCT = "_polargmm_distinctSize"
 
 # On particles.
 CONFIDENCE = "_rlnMaxValueProbDistribution"
@@ -54,24 +54,24 @@ def describe_class(
     setattr(item, VERDICT, String(str(classes.verdicts[index])))
     setattr(item, REASON, String(str(classes.reasons[index])))
     setattr(item, MOLECULE, Integer(classes.molecules[index]))
-    setattr(item, DUPLICATES, Integer(classes.duplicates[index]))
+    setattr(item, DISTINCT, Integer(classes.distinct_sizes[index]))
     return item
 
 
 def read_figures(classes: SetOfClasses2D) -> Figures:
     """Return whichever figures the enabled classes have. Sizes count no duplicates."""
-    wanted = "_size", DUPLICATES, SCORE, RESOLUTION, SELECTED, VERDICT, MOLECULE
+    wanted = "_size", DISTINCT, SCORE, RESOLUTION, SELECTED, VERDICT, MOLECULE
     items = SetTable.of(classes).read(*wanted)
 
     def column(name: str, kind: type, default: Any = None) -> Any:
         return items[name].astype(kind) if name in items else default
 
-    selected = column(SELECTED, bool)
+    sizes, selected = column("_size", int, np.zeros(0, int)), column(SELECTED, bool)
     if selected is not None and VERDICT not in items:  # release 0.1, read as its result.npz is
         items.update({VERDICT: np.where(selected, "keep", "junk"), MOLECULE: selected})
     return Figures(
         items["id"],
-        column("_size", int, np.zeros(0, int)) - column(DUPLICATES, int, 0),
+        np.minimum(sizes, column(DISTINCT, int, sizes)),  # a subset may have lost members since
         column(SCORE, float),
         column(RESOLUTION, float),
         selected,

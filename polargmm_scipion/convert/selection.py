@@ -10,7 +10,7 @@ from pwem.objects import Class2D, SetOfClasses2D
 from ..choice import thinned
 from ..engine.selection.views import group_views
 from ..io import load_result
-from .classes import CONFIDENCE, DUPLICATE, DUPLICATES, REJECTION, find_result
+from .classes import CONFIDENCE, DUPLICATE, REJECTION, find_result
 from .sets import new_class, select
 from .tables import ENABLED, Rows, SetTable
 
@@ -53,7 +53,6 @@ def _members(item: Class2D, chosen: bool) -> Members:
     listed = rows.get(ENABLED, none).astype(bool) | duplicate  # a class holds duplicates disabled
     reasons = np.where(duplicate, EXTRA_PICK, "" if chosen else NOT_CHOSEN).astype(object)
     copy = new_class(item.getObjId(), item, item.getRepresentative().clone())
-    copy.setAttributeValue(DUPLICATES, 0)
     confidence = rows.get(CONFIDENCE, none).astype(float)
     return Members(copy, table, rows["id"][listed], confidence[listed], reasons[listed])
 

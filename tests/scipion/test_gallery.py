@@ -6,6 +6,7 @@ import mrcfile
 import numpy as np
 import pytest
 from pwem import Domain
+from pyworkflow.gui import Window
 from pyworkflow.viewer import DESKTOP_TKINTER
 
 from polargmm_scipion.choice import Figures
@@ -98,8 +99,18 @@ def test_the_gallery_opens_with_the_recommendation_and_its_reasons(gallery, clas
     for item, kept in zip(classified.outputClasses, gallery.marks.kept):
         assert f"#{item.getObjId()}" in written and kept == item._polargmm_selected.get()
         assert item._polargmm_verdict == "keep" or item._polargmm_reason.get() in written
-    assert gallery.create.winfo_rooty() < gallery.root.winfo_screenheight()
-    assert gallery.bar.winfo_reqwidth() <= gallery.root.winfo_width()
+
+
+@pytest.mark.parametrize("place", ["+0+0", "+1200+700"])
+def test_the_gallery_fits_a_laptop_wherever_its_parent_is(master, project, classified, place):
+    parent = Window("parent", master)
+    parent.root.geometry(place)
+    parent.root.deiconify()
+    parent.root.update()
+    root = opened(parent, project, classified.outputClasses).root
+    assert 0 <= root.winfo_x() <= root.winfo_screenwidth() - root.winfo_width()
+    assert 0 <= root.winfo_y() <= root.winfo_screenheight() - root.winfo_height()
+    assert root.winfo_reqwidth() <= root.winfo_width()
 
 
 def test_clicked_classes_become_one_run(gallery, project, classified):
