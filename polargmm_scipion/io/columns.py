@@ -31,15 +31,25 @@ def characters(column: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(column).view(np.uint8).reshape(len(column), column.itemsize)
 
 
+def cut_words(codes: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return a column of pieces of a text. The longest must fit after every start."""
+    width = max(int(lengths.max()), 1)
+    words = np.ndarray(len(codes) - width + 1, f"S{width}", codes.data, strides=(1,))[starts]
+    if lengths.min() < width:
+        characters(words)[:] *= np.arange(width) < lengths[:, None]
+    return words
+
+
 def as_bytes(values: ArrayLike) -> np.ndarray:
     """Spell numbers, truth values or text as RELION does."""
     column = np.atleast_1d(values)
     if column.dtype.kind == "S":
         return column
+    if column.dtype.kind in "iub":
+        distinct, places = np.unique(column, return_inverse=True)
+        return np.array([b"%d" % value for value in distinct.tolist()], dtype="S")[places]
     if column.dtype.kind == "f":
         words = [b"%.6f" % v if abs(v) >= 1e-3 or v == 0 else b"%.6e" % v for v in column.tolist()]
-    elif column.dtype.kind in "iub":
-        words = [b"%d" % value for value in column.tolist()]
     else:
         words = [encode(str(value)) for value in column.tolist()]
     return np.array(words, dtype="S")

@@ -17,10 +17,12 @@ from typing import Iterable, Iterator, Sequence
 import numpy as np
 
 from ..errors import InputError
-from .columns import decode, encode
+from .columns import as_codes, characters, cut_words, decode, encode
 from .stacks import StackImages, open_stack, split_format
 
 _ROOT_COMMENT = "image root: "
+_CHUNK = 1 << 14  # names
+_MOST_DIGITS = 18
 
 
 @dataclass(frozen=True)
@@ -68,17 +70,27 @@ def spell(indices: np.ndarray, files: np.ndarray, paths: Sequence[str]) -> np.nd
 
 def _parse(names: np.ndarray, source: Path) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Return the distinct files, and each name's file and image number (-1 if it gives none)."""
-    distinct: dict[bytes, int] = {}
-    files, numbers = [], []
-    for name in names:
-        number, at, file = name.partition(b"@")
-        numbered = at and number.isdigit() and len(number) < 19
-        numbers.append(int(number) if numbered else -1)
-        files.append(distinct.setdefault(file if numbered else name, len(distinct)))
-    if 0 in numbers:
-        name = decode(names[numbers.index(0)])
+    parts = [_split_names(names[start : start + _CHUNK]) for start in range(0, len(names), _CHUNK)]
+    paths, numbers = map(np.concatenate, zip(*parts))
+    if not numbers.all():
+        name = decode(names[np.argmin(numbers != 0)])
         raise InputError(f"{source} names the image {name}; number images from 1, as RELION does")
-    return [decode(file) for file in distinct], np.array(files, np.int32), np.array(numbers)
+    files = as_codes(paths).astype(np.int32)
+    return [decode(path) for path in paths[np.unique(files, return_index=True)[1]]], files, numbers
+
+
+def _split_names(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    width, rows = names.itemsize, np.arange(len(names))
+    codes = np.pad(characters(names), ((0, 1), (0, 1)))
+    digits = codes[:-1, : _MOST_DIGITS + 1] - np.uint8(ord("0"))
+    ends = np.argmax(digits > 9, axis=1)
+    numbered = (ends > 0) & (codes[rows, ends] == ord("@"))
+    numbers = np.zeros(len(names), np.int64)
+    for place in range(ends.max()):
+        numbers = np.where(place < ends, 10 * numbers + digits[:, place], numbers)
+    skipped = np.where(numbered, ends + 1, 0)
+    paths = cut_words(codes.ravel(), (width + 1) * rows + skipped, width - skipped)
+    return paths, np.where(numbered, numbers, -1)
 
 
 class _Finder:

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..errors import InputError
 from .atomic import replacing
-from .columns import Table, as_bytes, as_text, characters, decode, encode, length
+from .columns import Table, as_bytes, as_text, characters, cut_words, decode, encode, length
 
 _CHUNK = 1 << 14  # rows that exist as Python objects at any one time
+_READ_BYTES = 1 << 20
 
 # A quote closes only before white space. RELION keeps one open there by adding a bell character.
 _WORD = re.compile(rb"""(\d+@)?(?:"(.*?)"|'(.*?)')(?=\s|$)|#.*|(\S+)""")
@@ -37,20 +38,16 @@ def write_star(path: str | Path, blocks: Mapping[str, Table]) -> None:
 def read_blocks(path: Path) -> dict[str, Table]:
     """Like `read_star`, with columns of bytes, which take a quarter of the memory."""
     blocks = {"": _Block()}
-    block = blocks[""]
+    block, done = blocks[""], 0
     with _open(path) as file:
-        for number, line in enumerate(file, 1):
-            plain = not (35 in line or 34 in line or 39 in line)  # no #, " or '
-            words = line.split() if plain else _split(line)
-            if not words:
-                continue
-            try:
-                if len(words) == 1 and line.lstrip()[:5].lower() == b"data_":
-                    block = _begin_block(blocks, decode(words[0][5:]))
-                else:
-                    block.add(words, line)
-            except ValueError as error:
-                raise InputError(f"{path}, line {number}: {error}") from None
+        while text := file.read(_READ_BYTES) + file.readline():
+            lines = [] if block.add_rows(text) else text.split(b"\n")
+            for number, line in enumerate(lines, done + 1):
+                try:
+                    block = _add_line(blocks, block, line)
+                except ValueError as error:
+                    raise InputError(f"{path}, line {number}: {error}") from None
+            done += text.count(b"\n")
     return {name: block.table() for name, block in blocks.items() if block.labels}
 
 
@@ -114,6 +111,24 @@ class _Block:
                 "give a STAR file, with # before any comment"
             )
 
+    def add_rows(self, text: bytes) -> bool:
+        """Take many lines at once, if they are all plain rows. Tell whether they were."""
+        if not (self._has_rows and len(self.labels) > 1 and _is_plain(text)):
+            return False
+        codes = np.frombuffer(b" " + text + b"\n", np.uint8)
+        blank = (codes == 32) | (codes - np.uint8(9) < 5)  # as for bytes.split
+        starts, ends = (np.flatnonzero(blank[1:] != blank[:-1]) + 1).reshape(-1, 2).T
+        counts = np.diff(np.searchsorted(starts, np.flatnonzero(codes == 10)), prepend=0)
+        if not len(starts) or (counts[counts > 0] != len(self.labels)).any():
+            return False
+        self._pack()
+        lengths = ends - starts
+        codes = np.pad(codes, (0, int(lengths.max())))
+        for i, chunks in enumerate(self._chunks):
+            own = slice(i, None, len(self.labels))
+            chunks.append(cut_words(codes, starts[own], lengths[own]))
+        return True
+
     def table(self) -> Table:
         self._pack()
         # Joining and freeing one column at a time keeps the peak near the size of the result.
@@ -138,6 +153,20 @@ class _Block:
         for i, chunks in enumerate(self._chunks):
             chunks.append(np.array(self._words[i :: len(self.labels)], dtype="S"))
         self._words = []
+
+
+def _add_line(blocks: dict[str, _Block], block: _Block, line: bytes) -> _Block:
+    """Return the block that the next line belongs to."""
+    words = line.split() if _is_plain(line) else _split(line)
+    if len(words) == 1 and line.lstrip()[:5].lower() == b"data_":
+        return _begin_block(blocks, decode(words[0][5:]))
+    if words:
+        block.add(words, line)
+    return block
+
+
+def _is_plain(text: bytes) -> bool:
+    return not (35 in text or 34 in text or 39 in text)  # no #, " or '
 
 
 def _begin_block(blocks: dict[str, _Block], name: str) -> _Block:

@@ -109,3 +109,24 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     assert_refused(lambda: write_star(path, {"p": {"a": ["x", "y\nz"]}}), "line break")
     assert path.read_text() == "earlier"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rows_read_in_bulk_are_those_read_one_by_one(tmp_path, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    words = ["1", "-2.50", "é@x", "data_", "_a", "x" * 40, '"b c"']
+    rows = rng.choice(words, (200, 3), p=[0.3, 0.3, 0.1, 0.09, 0.1, 0.1, 0.01])
+    rows[0] = "1"
+    ends, gaps = rng.choice(["\n", "\r\n", " \n\n"], 200), rng.choice([" ", "\t", "   "], 200)
+    lines = [gap.join(row) + end for gap, row, end in zip(gaps, rows, ends)]
+    head, path = "data_a\nloop_\n_x\n_y\n_z\n", tmp_path / "a.star"
+    path.write_bytes((head + "".join(lines) + "data_b\n_w 5").encode())
+    monkeypatch.setattr("polargmm_scipion.io.star._READ_BYTES", int(rng.integers(1, 600)))
+    blocks = read_star(path)
+    assert np.array_equal(np.array(list(blocks["a"].values())).T, np.char.strip(rows, '"'))
+    assert blocks["b"]["w"] == ["5"]
+
+    before = head + "".join(lines[:150])
+    path.write_bytes((before + "1 2\n3 4 5 6\n" + "".join(lines[150:])).encode())
+    number = before.count("\n") + 1
+    assert_refused(lambda: read_star(path), f"line {number}: 2 values")
