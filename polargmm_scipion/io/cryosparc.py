@@ -30,9 +30,8 @@ LABELS = {
     "ctf/phase_shift_rad": "rlnPhaseShift",
     "uid": UID,
 }
+_SHIFTS = ("alignments2D/shift", "alignments3D/shift")
 _LOCATION = ("location/center_x_frac", "location/center_y_frac", "location/micrograph_shape")
-
-Fields = Mapping[str, np.ndarray]
 
 
 def read_cs_metadata(path: Path) -> Metadata:
@@ -55,7 +54,7 @@ def read_cs_metadata(path: Path) -> Metadata:
     return replace(metadata, notes=notes, records=fields)
 
 
-def copied_columns(fields: Fields) -> Table:
+def copied_columns(fields: Mapping[str, np.ndarray]) -> Table:
     """Return the images' names, and the fields that RELION has too, at most in other units."""
     stacks, files = np.unique(fields["blob/path"].astype("S"), return_inverse=True)
     paths = [marked_as_stack(decode(stack)) for stack in _without_marks(stacks)]
@@ -73,11 +72,12 @@ def add_coordinates(metadata: Metadata, located: Located, flip_y: bool | None) -
     if fields is None or not all(name in fields for name in _LOCATION):
         return metadata
     x, y, shapes = (fields[name].astype(float) for name in _LOCATION)
-    found = measure_orientation(metadata, located, x, y)
+    sizes = fields.get("location/micrograph_psize_A", np.zeros(len(x)))
+    found = measure_orientation(metadata, located, x, y, float(sizes[0]))
     if flip_y is not None:
         basis = "as asked"
     elif found is None:
-        flip_y, basis = True, "as csparc2star has it; no micrograph was there to check"
+        flip_y, basis = True, "as csparc2star has it; it could not be checked on a micrograph"
     else:
         flip_y, basis = found is not Orientation.PLAIN, "which fits the named micrographs"
     note = (
@@ -87,10 +87,8 @@ def add_coordinates(metadata: Metadata, located: Located, flip_y: bool | None) -
     table, optics = dict(metadata.table), dict(metadata.optics)
     table["rlnCoordinateX"] = as_bytes(np.round(x * shapes[:, 1], 2))
     table["rlnCoordinateY"] = as_bytes(np.round((1 - y if flip_y else y) * shapes[:, 0], 2))
-    if "location/micrograph_psize_A" in fields:
-        sizes = fields["location/micrograph_psize_A"]
-        if (sizes > 0).all() and (sizes[metadata.members][metadata.groups] == sizes).all():
-            optics["rlnMicrographPixelSize"] = as_bytes(sizes[metadata.members])
+    if (sizes > 0).all() and (sizes[metadata.members][metadata.groups] == sizes).all():
+        optics["rlnMicrographPixelSize"] = as_bytes(sizes[metadata.members])
     opposed = flip_y != (found is Orientation.FLIPPED_PLACE)
     notes = [*metadata.notes, note]
     return replace(metadata, table=table, optics=optics, notes=notes, opposed_y=opposed)
@@ -115,14 +113,13 @@ def _numbered_by_exposure(metadata: Metadata, exposure_groups: np.ndarray) -> Me
 
 def _origins(fields: Records) -> Table:
     """Take the shifts that come first: a job's own fields stand before those that it inherits."""
-    for name in fields:
-        if name in ("alignments2D/shift", "alignments3D/shift") and "blob/psize_A" in fields:
-            stated = fields.get(name.replace("shift", "psize_A"), np.zeros(fields.count))
-            x, y = fields[name].T * np.where(stated > 0, stated, fields["blob/psize_A"])
-            return {"rlnOriginXAngst": as_bytes(x), "rlnOriginYAngst": as_bytes(y)}
-        if name in ("alignments2D/shift", "alignments3D/shift"):
-            return dict(zip(("rlnOriginX", "rlnOriginY"), map(as_bytes, fields[name].T)))
-    return {}
+    name = next((name for name in fields if name in _SHIFTS), None)
+    if name is None:
+        return {}
+    sizes = fields.get(name.replace("shift", "psize_A"), np.zeros(fields.count))
+    sizes = np.where(sizes > 0, sizes, fields.get("blob/psize_A", 0))
+    unit, shifts = ("Angst", fields[name].T * sizes) if sizes.all() else ("", fields[name].T)
+    return {f"rlnOrigin{axis}{unit}": as_bytes(values) for axis, values in zip("XY", shifts)}
 
 
 def _filaments(fields: Records) -> Table:

@@ -79,7 +79,9 @@ def read_fields(path: Path) -> Table:
         with open(path, "rb") as file:
             if file.read(6)[1:] == _COLUMNS_MAGIC:
                 return _read_columns(path, file)
-        records = np.load(path, "r", allow_pickle=False, max_header_size=_LARGEST_HEADER)
+        records = np.lib.format.open_memmap(  # type: ignore[call-arg]  # the stubs lack it
+            path, "r", max_header_size=_LARGEST_HEADER
+        )
         return {name: records[name] for name in records.dtype.names if records.ndim == 1}
     except InputError:
         raise

@@ -25,17 +25,20 @@ class Orientation(Enum):
 
 
 def measure_orientation(
-    metadata: Metadata, located: Located, x: np.ndarray, y: np.ndarray
+    metadata: Metadata, located: Located, x: np.ndarray, y: np.ndarray, pixel_size: float
 ) -> Orientation | None:
-    """`x` and `y` are fractions. Return None unless the first micrograph is there and fits."""
+    """Return None unless the first micrograph is there and fits.
+
+    `x` and `y` are fractions. `pixel_size` is the micrograph's in Å, or 0 to take its header's.
+    """
     if "rlnMicrographName" not in metadata or "rlnImagePixelSize" not in metadata:
         return None
-    names, fields = metadata.table["rlnMicrographName"], metadata.records or {}
+    names = metadata.table["rlnMicrographName"]
     micrograph = _open(decode(names[0]), [*located.roots, *metadata.path.absolute().parents])
     if micrograph is None:
         return None
     rows = np.flatnonzero(names == names[0])[:_PARTICLES]
-    stated = float(fields.get("location/micrograph_psize_A", [0])[0]) or micrograph.pixel_size
+    stated = pixel_size or micrograph.pixel_size
     field = located.images.boxes[0] * metadata.numbers("rlnImagePixelSize")[0]
     if not (stated > 0 and _BOX <= field / stated <= min(micrograph.shape[1:])):
         return None

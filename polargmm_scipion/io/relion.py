@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 from pathlib import Path
+from typing import Mapping
 
 import numpy as np
 
@@ -24,8 +25,8 @@ def with_groups(source: ParticleSet) -> Table:
         numbers = as_numbers(source.table[_GROUP])
         if ((numbers >= 1) & (numbers < 1e6)).all():
             return source.table
-    optics, micrographs = source.particles.groups, source.particles.micrographs
-    keys = np.asarray(optics) + (0 if micrographs is None else micrographs * (np.max(optics) + 1))
+    optics, micrographs = as_codes(source.table["rlnOpticsGroup"]), source.particles.micrographs
+    keys = optics if micrographs is None else optics + micrographs * (optics.max() + 1)
     return {**source.table, _GROUP: as_bytes(as_codes(keys) + 1)}
 
 
@@ -68,5 +69,5 @@ def write_run(folder: Path, home: Path, source: ParticleSet, result: Classificat
         shutil.copyfile(folder / "particles.star", folder / DATA)
 
 
-def _row(values: dict[str, object]) -> Table:
+def _row(values: Mapping[str, object]) -> Table:
     return {label: np.array([value]) for label, value in values.items()}

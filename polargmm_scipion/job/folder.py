@@ -152,7 +152,8 @@ class OutputFolder:
 
     def _difference(self, marks: dict[str, Any]) -> str:
         if marks.get("fingerprint") == self._fingerprint.job:
-            return " from images that have changed since"
+            known = bool(marks.get("pixels"))
+            return f" from images that {'have' if known else 'may have'} changed since"
         if marks and "stamps" not in marks:
             return " from other inputs or options, or from stacks touched since release 0.1 ran it"
         return " from other inputs or options"

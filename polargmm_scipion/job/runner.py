@@ -164,7 +164,9 @@ class Job:
     ) -> None:
         runtime.checkpoints, runtime.progress = folder.checkpoint, log.progress
         runtime.notify = log.say
-        runtime.preview = lambda *shown: save_preview(folder.preview, *shown, runtime.iteration)
+        runtime.preview = lambda averages, sizes, pixel_size: save_preview(
+            folder.preview, averages, sizes, pixel_size, runtime.iteration
+        )
         with _naming(source.path):
             result = task.compute(source.particles, runtime)
         started = time.perf_counter()
