@@ -33,7 +33,7 @@ def _acquire(folder: Path, held: ExitStack) -> bool:
     held.callback(os.close, directory)
     if not _lock(fcntl.flock, directory):
         return False
-    # NFS, Lustre and GPFS all pass a record lock on a file to the other machines.
+    # Network file systems pass a record lock on a file to the other machines.
     path = folder / NAME
     file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     held.callback(os.close, file)
