@@ -8,7 +8,6 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from ..engine.parallel.cores import available_cores, bound_cores
 from ..errors import InputError
 
 #: The variables for a process's rank and the number of ranks: Open MPI, MVAPICH, MPICH, srun.
@@ -71,6 +70,9 @@ class Ranks:
 
     def cores(self) -> int:
         """Return this rank's share of the cores that it may run on."""
+        # Not at the top: the command limits BLAS's threads before anything loads NumPy.
+        from ..engine.parallel.cores import available_cores, bound_cores
+
         host, mine = socket.gethostname(), bound_cores()
         places = [(host, mine)] if self.comm is None else self.comm.allgather((host, mine))
         neighbours = [cores for other, cores in places if other == host]

@@ -125,3 +125,4 @@ def test_nothing_heavy_is_imported(run, words):
     done = process(*words.split(), prelude=prelude)
     assert done.returncode == 0 and "polargmm_scipion.cli" in done.stderr.split()
     assert not {"numba", "matplotlib", "sklearn", "pwem"} & set(done.stderr.split())
+    assert ("numpy" in done.stderr.split()) == (words != "--help")
