@@ -23,7 +23,7 @@ from .schedule import ALIGN_ONLY, BANDS, ITERATIONS, Step, schedule
 from .search import NEAR, STAY, WIDE, Details, Plan, Search, starting_pairs
 from .splits import propose_splits
 
-MASK = 1.1  # diameter of the basis / the particle's
+MASK = 1.0  # diameter of the basis / the particle's
 #: Signal near the band limit, in noise variances for each function of the basis, that is worth the
 #: cost of a finer band.
 EDGE_SIGNAL = 0.007
