@@ -30,7 +30,7 @@ EDGE_SIGNAL = 0.007
 AMPLE_EVIDENCE = 500  # with more, a finer band changes neither classes nor poses
 ALL_FOLDS = np.ones(FOLDS, bool)
 SURE = 25.0  # evidence above which a particle's shift is no longer searched on a grid
-POOR, TURNS = 0.3, 6  # this share, lowest in evidence, takes turns at a wide search
+TURNS = 4  # iterations from one wide search of a particle to its next
 BLOCK = 320  # particles, at most
 
 #: Gives the averages and the proportions that follow from the marked folds.
@@ -119,10 +119,9 @@ class MarginalFit(Fit):
         sample, matches = self.sample, self.matches
         if step.wide or not self.max_shift:
             return np.full(len(sample), WIDE)
-        poor = matches.evidence <= np.quantile(sample.gather(matches.evidence), POOR)
         due = (sample.places // FOLDS + len(self.history)) % TURNS == 0
         sure = (matches.evidence > SURE) & (matches.labels >= 0)
-        return np.select([poor & due, sure], [WIDE, STAY], NEAR)
+        return np.select([due, sure], [WIDE, STAY], NEAR)
 
     def class_spectra(self) -> tuple[np.ndarray, np.ndarray]:
         return self.basis.synthesise(self._learnt_mixture()(ALL_FOLDS)[0]), self._stats.sizes

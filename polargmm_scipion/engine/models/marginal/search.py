@@ -19,18 +19,20 @@ from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
 from ...operators.grids import ring_grid
 from ...operators.kernels.likelihood import PAIR, Priors
-from ...operators.kernels.screen import screen
+from ...operators.kernels.screen import locate, screen
 from ...operators.kernels.weigh import share_out, weigh
 from ...operators.packing import floats, pack_angles, pack_basis
 from ..base import Matches
 from .templates import Level
 
-STAY, NEAR, WIDE = range(3)  # efforts: the last shift alone, three more around it, or all shifts
+#: Efforts: the last shift alone, three more around it, a cell of the wide grid, or all shifts.
+STAY, NEAR, CELL, WIDE = range(4)
 
 CANDIDATES = 6  # classes that are weighed for a particle, at most
 SCREEN_COMPONENTS, SCREEN_BAND = 90, 10.0  # the band is in cycles across the diameter
 OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = 40, 5.5, 32
-LOCATIONS = 3  # shifts that are screened after a particle was located, at most
+CELLS = 12  # of the wide grid, that are screened after a particle was located, at most
+CELL_NATS, CELL_SHARE = 5.0, 0.1  # one may trail the best by this, plus this share of its score
 SCREEN_ANGLES, EXACT_ANGLES = 2, 4  # for each angular frequency
 GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that is tried on it
 MAX_RINGS = 12
@@ -90,10 +92,11 @@ class Plan:
         rings = int(np.clip(np.ceil(limit / self._wide_spacing - 0.3), 1, MAX_RINGS))
         wide = ring_grid(limit, self._rings or rings)
         wide = wide[np.hypot(wide.real / priors.reach_along, wide.imag) <= 1.001 * limit]
-        around = min(self._spacing, limit) * np.exp(2j * np.pi / 3 * np.arange(3 if limit else 0))
-        near = 1 + len(around)
-        bounds = np.array([[0, 1], [0, near], [near, near + len(wide)]])
-        return bounds, np.r_[0, around, wide]
+        corners = np.exp(2j * np.pi / 3 * np.arange(3))
+        grids = [np.zeros(1), np.r_[0, min(self._spacing, limit) * corners][: 4 if limit else 1]]
+        grids += [limit / (self._rings or rings) / 3 * corners, wide]
+        ends = np.cumsum([len(grid) for grid in grids])
+        return np.column_stack([np.r_[0, ends[:-1]], ends]), np.concatenate(grids)
 
 
 class Expectation(NamedTuple):
@@ -132,7 +135,7 @@ class Search:
         self._outline = None
         if plan.outline and shifts:
             some = plan.outlined
-            self._outline = plan.outline(posed[some], self._log_shares[some], True)
+            self._outline = plan.outline(posed[some], self._log_shares[some], False)
         self._bounds, self._points = plan.grids(priors)
 
     def __call__(
@@ -151,9 +154,8 @@ class Search:
         nothing = np.empty((0, 0), np.float32)
         if self._outline and (wide := efforts == WIDE).any():
             grids = self._bounds[efforts[wide]], self._points
-            found = screen(*data, starts[wide], *grids, *self._outline, priors, LOCATIONS)
-            weigh(*data, found, *self._outline, priors, True, nothing)
-            starts, efforts = _in_place_of(starts, efforts, found)
+            found = locate(*data, starts[wide], *grids, *self._outline, priors)
+            starts, efforts = _in_place_of(starts, efforts, _likely(found, wide.sum()))
         grids = self._bounds[efforts], self._points
         pairs = screen(*data, starts, *grids, *self._rough, priors, CANDIDATES)
         for level in self._steps:
@@ -182,13 +184,20 @@ def starting_pairs(rows: np.ndarray, shifts: np.ndarray, frames: np.ndarray | fl
     return starts
 
 
+def _likely(trials: np.ndarray, particles: int) -> np.ndarray:
+    """Return the cells that the outlines do not rule out. Each particle has as many trials."""
+    scores = trials["ratio"].reshape(particles, -1)
+    ranked = np.sort(scores, axis=1)[:, -CELLS:]
+    lowest = ranked[:, -1] - CELL_NATS - CELL_SHARE * np.abs(ranked[:, -1])
+    return trials[np.ravel(scores >= np.maximum(lowest, ranked[:, 0])[:, None])]
+
+
 def _in_place_of(
-    starts: np.ndarray, efforts: np.ndarray, found: np.ndarray
+    starts: np.ndarray, efforts: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Put the locations found in place of the wide searches. The best is searched around."""
-    best = np.diff(found["row"], prepend=-1) > 0
+    """Put the cells in place of the wide searches."""
     rest = efforts != WIDE
-    order = np.argsort(np.concatenate([starts["row"][rest], found["row"]]), kind="stable")
-    joined = np.empty(len(order), PAIR)
-    joined[: rest.sum()], joined[rest.sum() :] = starts[rest], found
-    return joined[order], np.concatenate([efforts[rest], np.where(best, NEAR, STAY)])[order]
+    joined = np.empty(rest.sum() + len(cells), PAIR)
+    joined[: rest.sum()], joined[rest.sum() :] = starts[rest], cells
+    order = np.argsort(joined["row"], kind="stable")
+    return joined[order], np.r_[efforts[rest], np.full(len(cells), CELL)][order]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .compiler import allocating, kernel, routine
 from .likelihood import PAIR, Priors, Templates, log_ratio, log_shift_density
-from .simd import LANES, from_lanes, load, splat, store
+from .simd import LANES, from_lanes, load, splat, store, to_lanes
 from .steerable import (
     Angles,
     Expansion,
@@ -19,7 +19,7 @@ from .steerable import (
     new_workspace,
     rotate,
 )
-from .tiles import gather, new_tile
+from .tiles import gather, maximum, new_tile
 
 TRAIL_NATS, TRAIL_SHARE = 4.0, 0.08  # one may trail the best by this, plus this share of its score
 
@@ -49,9 +49,7 @@ def screen(
     pairs, found = np.zeros(len(centres) * most, PAIR), 0
     for start in range(0, len(trials), LANES):
         tile = trials[start : start + LANES]
-        gather(spectra, tile["row"], 2 * basis.frequencies, work.spectra)
-        gather(weights, tile["row"], basis.rings, ring_weights)
-        _score(tile, ring_weights, basis, angles, templates, priors, work, scores)
+        _score(spectra, weights, tile, ring_weights, basis, angles, templates, priors, work, scores)
         for trial in range(start, start + len(tile)):
             lane = np.uintp(trial - start)
             for t in range(count):
@@ -64,6 +62,32 @@ def screen(
                 for t in range(count):
                     best[t], where[t] = -math.inf, trial + 1
     return pairs[:found]
+
+
+@kernel
+def locate(
+    spectra: np.ndarray,
+    weights: np.ndarray,
+    centres: np.ndarray,
+    grids: np.ndarray,
+    grid_points: np.ndarray,
+    basis: Expansion,
+    angles: Angles,
+    templates: Templates,
+    priors: Priors,
+) -> np.ndarray:
+    """Return the trials that `screen` would make, each with its best template's score as `ratio`."""
+    trials, count = _lay_grids(centres, grids, grid_points), len(templates.log_shares)
+    work, scores = new_workspace(basis, angles), new_tile(count)
+    ring_weights = new_tile(basis.rings)
+    for start in range(0, len(trials), LANES):
+        tile = trials[start : start + LANES]
+        _score(spectra, weights, tile, ring_weights, basis, angles, templates, priors, work, scores)
+        best = load(scores, 0)
+        for t in range(1, count):
+            best = maximum(best, load(scores, t))
+        to_lanes(tile["ratio"], best)
+    return trials
 
 
 @allocating
@@ -84,6 +108,8 @@ def _lay_grids(centres: np.ndarray, grids: np.ndarray, points: np.ndarray) -> np
 
 @routine
 def _score(
+    spectra: np.ndarray,
+    weights: np.ndarray,
     trials: np.ndarray,
     ring_weights: np.ndarray,
     basis: Expansion,
@@ -93,6 +119,8 @@ def _score(
     work: Workspace,
     scores: np.ndarray,
 ) -> None:
+    gather(spectra, trials["row"], 2 * basis.frequencies, work.spectra)
+    gather(weights, trials["row"], basis.rings, ring_weights)
     expand(basis, from_lanes(trials["x"]), from_lanes(trials["y"]), splat(0.0), work)
     rotate(basis, from_lanes(trials["frame"]), work)
     log_prior = log_shift_density(priors, trials)
