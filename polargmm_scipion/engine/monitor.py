@@ -55,13 +55,17 @@ class Monitor:
         prefix = section + "."
         return {k[len(prefix) :]: v for k, v in self._state.items() if k.startswith(prefix)}
 
+    def note(self, section: str, state: State) -> None:
+        """Add a section to all later checkpoints."""
+        self._state.update({f"{section}.{name}": value for name, value in state.items()})
+
     def keep(self, **sections: Callable[[], State]) -> None:
         """Write a checkpoint of these sections, if one is due."""
         start = time.monotonic()
         if not self._pool.broadcast(self._store is not None and start >= self._due):
             return
         for section, state in sections.items():
-            self._state.update({f"{section}.{name}": value for name, value in state().items()})
+            self.note(section, state())
         if self._store is not None:
             self._store.save(self._state)
         # Large states wait longer, so that saving never takes over a twentieth of the time.

@@ -19,7 +19,8 @@ from .monitor import Monitor
 from .operators.kernels.compiler import announcing
 from .parallel.pool import Pool, blocks, open_pool
 from .preparation.centering import DETAIL, em_centres
-from .preparation.sample import Sample
+from .preparation.duplicates import DuplicateCheck
+from .preparation.sample import Sample, draw_rows
 from .preparation.whitening import Preparation
 from .results import Classification
 from .runtime import Runtime
@@ -27,6 +28,8 @@ from .summary import summarise
 
 DENSITIES = {"marginal": MarginalFit, "polar": PolarFit}
 SHIFT_SHARE = 1 / 6  # of the diameter: the default maximum shift
+SMALLEST_SAMPLE = 15_000  # particles; a view at 0.2% then has 30, enough to found a class
+TUBE_LENGTH = 0.85  # of the box: the default diameter for filaments
 
 
 def classify(
@@ -40,25 +43,37 @@ def classify(
     runtime = runtime or Runtime()
     settings.check_box(particles.box, particles.pixel_size)
     classes = _class_count(settings, start)
+    filaments, density = _filaments(particles, settings), DENSITIES[settings.model]
     with _running(runtime) as pool:
         monitor = Monitor(runtime, pool)
         with monitor.stage("survey"):
-            diameter = settings.diameter or (start.diameter if start else None)
-            prepare = _prepare(particles, diameter, pool, runtime)
-        max_shift = _max_shift(settings.max_shift, prepare)
-        rows = _sample_rows(len(particles), classes, settings)
-        monitor.expect(_costs(particles, len(rows), classes, settings))
+            given = settings.diameter or (start.diameter if start else None)
+            diameter, unsure = _diameter(particles, given, filaments, monitor, pool, runtime)
+            prepare = Preparation(particles, diameter, pool, filaments)
+            max_shift = _max_shift(settings.max_shift, prepare)
+            duplicates = DuplicateCheck(prepare, settings.duplicate_distance, max_shift)
 
-        density = DENSITIES[settings.model]
-        finest = density.finest_detail(settings, prepare.diameter, prepare.disc.side)
+        # An interrupted run goes on with its own sample, even if another release drew it.
+        stored = monitor.recall("fit")
+        size = len(stored["labels"]) if stored else _sample_size(len(particles), classes, settings)
+        rows = draw_rows(duplicates.copies, size, np.random.default_rng([settings.seed, 0]))
+        monitor.expect(_costs(particles, len(rows), classes, settings))
         with monitor.stage("prepare"):
-            disc = prepare.disc.within(1 / finest + 1 / prepare.diameter)
-            sample = Sample(prepare, rows, disc, pool, runtime)
+            side = prepare.disc.side
+            reach = 1 / density.finest_detail(settings, diameter, side) + 1 / diameter
+            disc = prepare.disc.within(max(reach, (stored.get("rings", 0) - 0.5) / side))
+            sample = Sample(prepare, rows, disc, pool, runtime, duplicates.copies)
+
         fit = density(sample, settings, max_shift, min(classes, sample.count), start)
         _run_em(fit, monitor, runtime)
-        last_pass = _run_last_pass(prepare, fit, monitor)
+        last_pass = _run_last_pass(LastPass(prepare, fit, duplicates.copies), fit, monitor)
         with monitor.stage("restore"):
-            return summarise(prepare, fit, last_pass)
+            matches = last_pass.matches
+            evidence = np.where(last_pass.rejection == 0, matches.evidence, np.nan)
+            extra = duplicates.extra(matches.shifts, matches.angles, evidence)
+            last_pass.withdraw(extra)
+            result = summarise(prepare, fit, last_pass, extra)
+    return replace(result, duplicate_distance=duplicates.distance, diameter_unsure=unsure)
 
 
 def center(
@@ -81,13 +96,15 @@ def center(
     settings = Settings(diameter=diameter, max_shift=max_shift, centering_iterations=iterations)
     if method == "classes":
         classes = int(np.clip(len(particles) // 150, 1, 20))
-        found = classify(particles, replace(settings, classes=classes), runtime=runtime).particles
+        quick = replace(settings, classes=classes, duplicate_distance=0)
+        found = classify(particles, quick, runtime=runtime).particles
         return np.where(found.labels[:, None] < 0, np.nan, found.origins)
     settings.check_box(particles.box, particles.pixel_size)
     with _running(runtime) as pool:
         monitor = Monitor(runtime, pool)
         with monitor.stage("survey"):
-            prepare = _prepare(particles, diameter, pool, runtime)
+            diameter = _diameter(particles, diameter, False, monitor, pool, runtime).diameter
+            prepare = Preparation(particles, diameter, pool)
         disc = prepare.disc.within(DETAIL / prepare.diameter)
         limits = prepare.diameter, _max_shift(max_shift, prepare), iterations
         mine = pool.share(np.arange(len(particles)))
@@ -139,30 +156,45 @@ def _class_count(settings: Settings, start: Model | None) -> int:
     return settings.classes
 
 
-def _prepare(
-    particles: Particles, diameter: float | None, pool: Pool, runtime: Runtime
-) -> Preparation:
+def _filaments(particles: Particles, settings: Settings) -> bool:
+    helical = particles.tubes is not None and particles.psi_priors is not None
+    if settings.model == "marginal":
+        return helical if settings.filaments is None else settings.filaments
+    if settings.filaments:
+        raise InputError("the polar model cannot treat filaments; use the marginal model")
+    return False
+
+
+def _diameter(
+    particles: Particles,
+    given: float | None,
+    filaments: bool,
+    monitor: Monitor,
+    pool: Pool,
+    runtime: Runtime,
+) -> Estimate:
     side = particles.box * particles.pixel_size
-    diameter = (
-        min(diameter, side) if diameter else measure_diameter(particles, pool, runtime).diameter
-    )
-    return Preparation(particles, diameter, pool)
+    if given or filaments:
+        return Estimate(min(given or round(TUBE_LENGTH * side), side), False)
+    if stored := monitor.recall("survey"):
+        return Estimate(*(stored[name].item() for name in Estimate._fields))
+    found = measure_diameter(particles, pool, runtime)
+    monitor.note("survey", {name: np.array(value) for name, value in found._asdict().items()})
+    return found
 
 
 def _max_shift(given: float | None, prepare: Preparation) -> float:
     return SHIFT_SHARE * prepare.diameter if given is None else given
 
 
-def _sample_rows(count: int, classes: int, settings: Settings) -> np.ndarray:
-    """Draw the particles to fit on. More would cost time and hardly change the classes."""
-    size = max(6000, 200 * classes, min(count // 10, 600 * classes, 40_000))
+def _sample_size(count: int, classes: int, settings: Settings) -> int:
+    """Return how many particles to fit on. More would cost time and hardly change the classes."""
     if settings.align_only:
-        size = 2000  # only to learn the scale of the averages and the spread of the shifts
-    elif settings.batch_size:
-        size = (
-            settings.batch_size if settings.model == "marginal" else max(size, settings.batch_size)
-        )
-    return np.random.default_rng([settings.seed, 0]).permutation(count)[:size]
+        return 2000  # only to learn the scale of the averages and the spread of the shifts
+    size = max(SMALLEST_SAMPLE, 200 * classes, min(count // 10, 600 * classes, 40_000))
+    if settings.model == "polar":
+        return max(size, settings.batch_size or 0)
+    return settings.batch_size or size
 
 
 def _costs(particles: Particles, fitted: int, classes: int, settings: Settings) -> dict[str, float]:
@@ -196,8 +228,7 @@ def _run_em(fit: Fit, monitor: Monitor, runtime: Runtime) -> None:
         fit.finish(np.random.default_rng([seed, 2]))
 
 
-def _run_last_pass(prepare: Preparation, fit: Fit, monitor: Monitor) -> LastPass:
-    last_pass = LastPass(prepare, fit, len(fit.class_spectra()[1]))
+def _run_last_pass(last_pass: LastPass, fit: Fit, monitor: Monitor) -> LastPass:
     if state := monitor.recall("tally"):
         last_pass.restore(state)
     with monitor.stage("average") as report:

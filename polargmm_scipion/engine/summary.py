@@ -1,22 +1,28 @@
-"""Turn a finished fit and last_pass into what `classify` returns."""
+"""Turn a finished fit and its last pass into what `classify` returns."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from .averaging.accuracy import accuracies
-from .averaging.averages import Averages, resolution, restore
+from .averaging.averages import Averages, restore
 from .averaging.last_pass import LastPass
 from .models.base import Fit, Matches, take
 from .preparation.whitening import Preparation
 from .results import Assignments, Classes, Classification, Diagnostics
 from .selection.evidence import ClassEvidence
 from .selection.verdicts import judge
+from .selection.views import group_views
 
 SHOWN_COMPONENTS, SHOWN_PARTICLES = 24, 1500
 
 
-def summarise(prepare: Preparation, fit: Fit, last_pass: LastPass) -> Classification:
+def summarise(
+    prepare: Preparation, fit: Fit, last_pass: LastPass, extra: np.ndarray
+) -> Classification:
+    """`extra` marks the duplicate picks, which are no longer in the sums."""
     matches, usable = last_pass.matches, last_pass.rejection == 0
     sizes = np.bincount(matches.labels[usable], minlength=len(last_pass.weights))
     order = np.arange(len(sizes))
@@ -35,12 +41,14 @@ def summarise(prepare: Preparation, fit: Fit, last_pass: LastPass) -> Classifica
         mirrored=matches.mirrored,
         confidence=matches.confidence,
         rejection=last_pass.rejection,
+        duplicate=extra,
     )
-    classes = _classes(prepare, fit, last_pass, order, take(matches, usable))
+    classes = _classes(prepare, fit, last_pass, order, take(matches, usable & ~extra))
+    classes = replace(classes, sizes=sizes[order], duplicates=sizes[order] - classes.sizes)
     diagnostics = _diagnostics(prepare, fit, matches)
-    return Classification(
-        particles, classes, diagnostics, pixel_size, prepare.diameter, fit.max_shift, fit.band_limit
-    )
+    lengths = pixel_size, prepare.diameter, fit.max_shift, fit.band_limit
+    result = Classification(particles, classes, diagnostics, *lengths, prepare.filaments)
+    return replace(result, classes=replace(classes, views=group_views(result, classes.selected)))
 
 
 def _classes(
@@ -48,14 +56,14 @@ def _classes(
 ) -> Classes:
     disc, diameter = prepare.disc, prepare.diameter
 
-    def average(label: int) -> Averages:
-        return restore(
-            disc, last_pass.spectra(label)[None], last_pass.weights[label, None], diameter
-        )
+    weights, filaments = last_pass.weights[order], prepare.filaments
 
-    averages = Averages(*map(np.concatenate, zip(*fit.pool.map(average, order.tolist()))))
+    def average(place: int) -> Averages:
+        return restore(disc, last_pass.spectra(order[place]), weights[place], diameter, filaments)
+
+    averages = Averages(*map(np.stack, zip(*fit.pool.map(average, range(len(order))))))
     evidence = ClassEvidence(
-        disc, averages.halves, last_pass.weights[order], matches.labels, matches.evidence, diameter
+        disc, averages.halves, weights, matches.labels, matches.evidence, diameter, filaments
     )
     sizes, judged = evidence.sizes, judge(evidence)
     resolved = evidence.has_signal | judged.selected
@@ -66,7 +74,7 @@ def _classes(
         averages=(averages.images * prepare.polarity).astype(np.float32),
         sizes=sizes,
         frc=frc,
-        resolution=np.where(resolved, resolution(averages.frc, disc, diameter), np.inf),
+        resolution=np.where(resolved, averages.resolution, np.inf),
         angular_accuracy=angular,
         shift_accuracy=shift,
         scores=judged.scores,

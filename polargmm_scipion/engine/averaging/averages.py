@@ -10,6 +10,7 @@ from ..models.base import Matches
 from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
 from ..operators.kernels.images import add_turned
 from ..operators.packing import moved_images
+from ..operators.tubes import tube_masks
 from ..results import FRC_THRESHOLD
 
 SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it
@@ -52,38 +53,42 @@ class Aligner:
 
 
 class Averages(NamedTuple):
-    """White particles on a zero background."""
+    """White particles on a zero background: one class, or all along a first axis."""
 
-    images: np.ndarray  # (classes, box, box)
-    spectra: np.ndarray  # (classes, len(disc))
-    frc: np.ndarray  # (classes, rings)
-    halves: np.ndarray  # (classes, 2, len(disc)) unfiltered
+    images: np.ndarray  # (box, box)
+    spectra: np.ndarray  # (len(disc),)
+    frc: np.ndarray  # (rings,)
+    halves: np.ndarray  # (2, len(disc)) unfiltered
+    resolution: np.ndarray  # Å
 
 
-def restore(disc: FourierDisc, sums: np.ndarray, weights: np.ndarray, diameter: float) -> Averages:
-    """Make averages from each half set's summed spectra (classes, 2, ...) and ring weights."""
-    radius = diameter / 2 / disc.pixel_size
-    distance = np.abs(pixel_positions(disc.box))
-    mask = soft_disc(distance, min(radius, 0.42 * disc.box), min(0.3 * radius, 0.08 * disc.box))
+def restore(
+    disc: FourierDisc, sums: np.ndarray, weights: np.ndarray, diameter: float, filament: bool
+) -> Averages:
+    """Make a class's average from the summed spectra and ring weights of its two half sets."""
     # Where the CTF passes next to nothing, dividing by it would only blow up noise.
-    floor = 0.002 * weights.mean(axis=2, keepdims=True) + 1e-12
+    padded = weights + 0.002 * weights.mean(axis=1, keepdims=True) + 1e-12
+    halves = sums / disc.spread(padded)
+    whole = sums.sum(axis=0, keepdims=True) / disc.spread(padded.sum(axis=0))
 
-    def masked(spectra: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    radius, distance = diameter / 2 / disc.pixel_size, np.abs(pixel_positions(disc.box))
+    band = tube_masks(disc, whole, diameter, disc.box)[0] if filament else np.float32(1)
+    tight = soft_disc(distance, min(radius, 0.42 * disc.box), min(0.3 * radius, 0.08 * disc.box))
+    outer = min(1.1 * radius, 0.44 * disc.box)
+    wide = soft_disc(distance, outer, min(0.5 * radius, 0.5 * disc.box - outer))
+
+    def masked(spectra: np.ndarray, circle: np.ndarray) -> np.ndarray:
         """The level under the mask's slope becomes zero, so that the slope does not show."""
-        images, slope = disc.images(spectra), mask * (1 - mask)
-        return (images - np.tensordot(images, slope / slope.sum())[:, None, None]) * mask
+        images, slope = disc.images(spectra), (1 - band) * circle + 1e-3 * circle * (1 - circle)
+        return (images - np.tensordot(images, slope / slope.sum())[:, None, None]) * circle * band
 
-    halves = sums / disc.spread(weights + floor)
-    even, odd = (disc.transform(masked(halves[:, half], mask)) for half in (0, 1))
+    even, odd = disc.transform(masked(halves, tight))
     cross = disc.ring_sums((even * odd.conj()).real)
     frc = cross / (np.sqrt(disc.ring_sums(power(even)) * disc.ring_sums(power(odd))) + 1e-30)
-
-    wiener = _wiener(smoothed(frc, disc, diameter))
-    spectra = sums.sum(axis=1) * disc.spread(wiener / (weights + floor).sum(axis=1))
-    outer = min(1.1 * radius, 0.44 * disc.box)
-    fade = soft_disc(distance, outer, min(0.5 * radius, 0.5 * disc.box - outer))
-    images = masked(spectra, fade)
-    return Averages(images, spectra, frc, halves)
+    smooth = smoothed(frc, disc, diameter)
+    spectra = whole * disc.spread(_wiener(smooth))
+    resolution = disc.side / _reach(smooth, padded.sum(axis=0))
+    return Averages(masked(spectra, wide)[0], spectra[0], frc, halves, resolution)
 
 
 def smoothed(frc: np.ndarray, disc: FourierDisc, diameter: float) -> np.ndarray:
@@ -96,13 +101,22 @@ def smoothed(frc: np.ndarray, disc: FourierDisc, diameter: float) -> np.ndarray:
 def _wiener(frc: np.ndarray) -> np.ndarray:
     """Return the share of signal in the whole average, falling no faster than avoids ringing."""
     share = 2 * frc.clip(0, 1) / (1 + frc.clip(0, 1))
-    share = np.maximum.accumulate(share[:, ::-1], axis=1)[:, ::-1]
-    return np.maximum(share, SMALLEST_SHARE)
+    return np.maximum(_envelope(share), SMALLEST_SHARE)
 
 
-def resolution(frc: np.ndarray, disc: FourierDisc, diameter: float) -> np.ndarray:
-    """Return where each curve first falls below the threshold, in Å; inf if it never is above."""
-    above = smoothed(frc, disc, diameter) >= FRC_THRESHOLD
-    started = np.logical_or.accumulate(above, axis=1)
-    reached = np.logical_and.accumulate(above | ~started, axis=1).sum(axis=1)
-    return np.where(started[:, -1], disc.side / np.maximum(reached, 1), np.inf)
+def _reach(frc: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the ring, with a fraction, where the curve falls below the threshold for good.
+
+    That is where its summed lead over the threshold is greatest. A ring near a zero of the CTF has
+    little say, so a dip there is passed if the curve recovers.
+    """
+    lead = frc - FRC_THRESHOLD
+    last = np.argmax(np.cumsum(lead * (weights / _envelope(weights)) ** 4))
+    if lead[last] < 0 or last + 1 == len(frc):
+        return np.float64(len(frc) if lead[last] >= 0 else 1)
+    return np.float64(last + 1 + lead[last] / max(lead[last] - lead[last + 1], lead[last], 1e-9))
+
+
+def _envelope(values: np.ndarray) -> np.ndarray:
+    """Return the highest value at each ring or beyond."""
+    return np.maximum.accumulate(values[::-1])[::-1]

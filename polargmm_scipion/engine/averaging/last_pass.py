@@ -8,12 +8,14 @@ import numpy as np
 
 from ..models.base import Fit, Matches, State, put, take
 from ..parallel.pool import blocks
-from ..preparation.whitening import Preparation
+from ..preparation.whitening import Batch, Preparation
 from .averages import Aligner
 
 ROUND_PIXELS = 2**28  # on each rank between two sums over ranks, and so between checkpoints
 SHORTEST_ROUND = 512  # particles
 BLOCK_PIXELS = 2**21
+
+Matcher = Callable[[np.ndarray, Batch], Matches]
 
 
 class _Block(NamedTuple):
@@ -27,7 +29,9 @@ class _Block(NamedTuple):
 class LastPass:
     """Every particle's match, and the sums of each class's two half sets. Same on all ranks."""
 
-    def __init__(self, prepare: Preparation, fit: Fit, classes: int) -> None:
+    def __init__(self, prepare: Preparation, fit: Fit, copies: np.ndarray) -> None:
+        """Picks that have the same number in `copies` share a half set."""
+        classes = len(fit.class_spectra()[1])
         self._prepare, self._fit, self._pool = prepare, fit, fit.pool
         self._align = Aligner(prepare.disc)
         self.total, self.done = len(prepare.particles), 0
@@ -36,7 +40,7 @@ class LastPass:
         self._sums = np.zeros((classes, 2, self._align.pixels), np.float32)
         self.weights = np.zeros((classes, 2, prepare.disc.rings), np.float32)
         # Halves follow the sample's folds, so that they are the ones that EM kept apart.
-        self._halves = np.arange(self.total) % 2
+        self._halves = np.cumsum(copies == np.arange(self.total))[copies] % 2 ^ 1
         self._halves[fit.sample.all_rows] = fit.sample.gather(fit.sample.folds) % 2
 
     def advance(self, report: Callable[[float], None]) -> None:
@@ -45,19 +49,19 @@ class LastPass:
         count = min(pool.size * max(ROUND_PIXELS // pixels, SHORTEST_ROUND), self.total - self.done)
         rows = self.done + np.arange(count)
         mine = pool.share(rows)
-        sums, weights = np.zeros_like(self._sums), np.zeros_like(self.weights)
-        parts = blocks(mine, int(np.clip(BLOCK_PIXELS // pixels, 8, 256)))
-        for index, (part, found) in enumerate(zip(parts, pool.map(self._work, parts)), 1):
-            self.rejection[part] = found.rejection
-            put(self.matches, part[found.rejection == 0], found.matches)
-            sums.reshape(-1, sums.shape[2])[found.slots] += found.sums
-            weights.reshape(-1, weights.shape[2])[found.slots] += found.weights
-            report((self.done + count * index / len(parts)) / self.total)
-        self._sums += pool.sum(sums)
-        self.weights += pool.sum(weights)
+        self._add(mine, self._fit.assign, lambda s: report((self.done + count * s) / self.total))
         for column in (*self.matches, self.rejection):
             column[rows] = pool.assemble(column[mine], mine - self.done, count)
         self.done += count
+
+    def withdraw(self, picks: np.ndarray) -> None:
+        """Take the marked picks out of the sums again. They keep their matches."""
+        mine = self._pool.share(np.flatnonzero(picks))
+        self._add(mine, lambda rows, _: take(self.matches, rows), lambda _: None, sign=-1)
+        stay = (self.rejection == 0) & ~picks
+        filled = np.zeros(self.weights.shape[:2], bool)
+        filled[self.matches.labels[stay], self._halves[stay]] = True
+        self._sums[~filled], self.weights[~filled] = 0, 0  # and not what rounding leaves
 
     def spectra(self, label: int) -> np.ndarray:
         """Return the summed spectra of one class's halves."""
@@ -74,12 +78,28 @@ class LastPass:
         self.rejection[: self.done] = state["rejection"]
         self._sums, self.weights = state["sums"].copy(), state["weights"].copy()
 
-    def _work(self, rows: np.ndarray) -> _Block:
+    def _add(
+        self, rows: np.ndarray, match: Matcher, report: Callable[[float], None], sign: int = 1
+    ) -> None:
+        """Match this rank's `rows`, and add every rank's to the sums."""
+        pool, size = self._pool, np.clip(BLOCK_PIXELS // self._prepare.disc.box**2, 8, 256)
+        sums, weights = np.zeros_like(self._sums), np.zeros_like(self.weights)
+        parts = blocks(rows, int(size))
+        for index, found in enumerate(pool.map(lambda part: self._work(part, match), parts)):
+            self.rejection[parts[index]] = found.rejection
+            put(self.matches, parts[index][found.rejection == 0], found.matches)
+            sums.reshape(-1, sums.shape[2])[found.slots] += found.sums
+            weights.reshape(-1, weights.shape[2])[found.slots] += found.weights
+            report((index + 1) / len(parts))
+        self._sums += sign * pool.sum(sums)
+        self.weights += sign * pool.sum(weights)
+
+    def _work(self, rows: np.ndarray, match: Matcher) -> _Block:
         batch = self._prepare(rows, self._prepare.disc)
         rejection = batch.rejection
         if rejection.any():
             rows, batch = rows[rejection == 0], take(batch, rejection == 0)
-        matches = self._fit.assign(rows, batch)
+        matches = match(rows, batch)
         slots, members = np.unique(2 * matches.labels + self._halves[rows], return_inverse=True)
         adding = (members == np.arange(len(slots))[:, None]).astype(np.float32)
         sums = self._align(batch.spectra, matches, members)

@@ -13,14 +13,14 @@ def reference_coefficients(
     model: Model, basis: SteerableBasis, mean_weights: np.ndarray, radius: float, energy: float
 ) -> np.ndarray:
     """Return the averages in a basis, on one scale that gives the typical one this `energy`."""
-    spectra = _spectra(model, basis.disc, radius) * basis.disc.spread(mean_weights)
+    spectra = reference_spectra(model, basis.disc, radius) * basis.disc.spread(mean_weights)
     averages = basis.expand(spectra)
     energies = power(averages).sum(axis=1)
     typical = np.median(energies[energies >= 0.01 * energies.max()])  # empty classes are blank
     return averages * np.float32(np.sqrt(energy / typical))
 
 
-def _spectra(model: Model, disc: FourierDisc, radius: float) -> np.ndarray:
+def reference_spectra(model: Model, disc: FourierDisc, radius: float) -> np.ndarray:
     """Return the averages as white particles within `radius` (Å), at an arbitrary common scale."""
     averages = np.asarray(model.averages, np.float32)
     box = averages.shape[-1]

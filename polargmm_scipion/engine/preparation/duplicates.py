@@ -5,12 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from ..operators.neighbours import connected, near_pairs, survey
-from .coordinates import Picks
+from .coordinates import Picks, locate_picks
+from .whitening import Preparation
 
 DISTANCE_SHARE = 0.2  # of the diameter
 LARGEST_GROUP = 8  # picks, unless they are closer than the first of LINK_LENGTHS
 LINK_LENGTHS = 0.7 ** np.arange(8, 0, -1)  # of the reach
 CROSSING = np.radians(30)  # segments at a wider angle belong to different filaments
+
+
+class DuplicateCheck:
+    """The check of one run: which picks might be copies before the fit, and which are after it."""
+
+    def __init__(self, prepare: Preparation, distance: float | None, max_shift: float) -> None:
+        distance = default_distance(prepare.diameter) if distance is None else distance
+        self._prepare, self._picks = prepare, locate_picks(prepare.particles) if distance else None
+        #: 0 if there is no check.
+        self.distance = 0.0 if self._picks is None else float(distance)
+        #: For each pick, the lowest row of those that it must not be scored against.
+        self.copies = np.arange(len(prepare.particles))
+        if self._picks is not None:
+            self.copies = possible_copies(self._picks, prepare.origins, distance + 2 * max_shift)
+
+    def extra(self, shifts: np.ndarray, angles: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+        """Return `extra_picks` for the poses found."""
+        prepare = self._prepare
+        if self._picks is None:
+            return np.zeros(len(shifts), bool)
+        # Segments overlap by design, even when they were classified as single particles.
+        psi = angles if prepare.filaments else prepare.particles.psi_priors
+        return extra_picks(self._picks, prepare.origins + shifts, evidence, self.distance, psi)
 
 
 def default_distance(diameter: float) -> float:

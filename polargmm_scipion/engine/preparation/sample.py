@@ -32,10 +32,16 @@ class Sample:
         disc: FourierDisc,
         pool: Pool,
         runtime: Runtime,
+        copies: np.ndarray | None = None,
     ) -> None:
-        """Prepare the particles in `rows`, which are in random order."""
+        """Prepare the particles in `rows`, which are as `draw_rows` gives them.
+
+        Picks that have the same number in `copies` share a fold.
+        """
         self.disc, self.pool, self.all_rows = disc, pool, rows
-        self.diameter = prepare.diameter
+        self.diameter, self.filaments = prepare.diameter, prepare.filaments
+        #: Of the whole set, if its angles are to be searched near them.
+        self.psi_priors = prepare.particles.psi_priors if self.filaments else None
         mine = pool.share(np.arange(len(rows)))
         self.places = mine[np.argsort(rows[mine])]
         self.rows = rows[self.places]
@@ -51,7 +57,9 @@ class Sample:
         self.count = int(usable.sum())
         if not self.count:
             raise InputError("almost no particle is usable; remove the broken images and CTFs")
-        self.folds = np.where(usable, (np.cumsum(usable) - 1) % FOLDS, -1)[self.places]
+        groups, folds = (rows if copies is None else copies[rows])[usable], np.full(len(rows), -1)
+        folds[usable] = np.cumsum(np.diff(groups, prepend=groups[0]) != 0) % FOLDS
+        self.folds = folds[self.places]
         self.mean_weights = (pool.sum(self.weights.sum(0, float)) / self.count).astype(np.float32)
 
     def __len__(self) -> int:
@@ -96,6 +104,16 @@ class Sample:
     def moved(self, block: np.ndarray, shifts: np.ndarray, disc: FourierDisc) -> np.ndarray:
         """Return the spectra of some particles on a smaller disc, each moved by its shift."""
         return moved(disc, self.spectra, block, shifts)
+
+
+def draw_rows(copies: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `size` rows or just over, in random order. A pick's `copies` come along with it."""
+    places = np.empty(len(copies), int)
+    places[rng.permutation(len(copies))] = np.arange(len(copies))
+    places = places[copies]
+    last = min(size, len(copies)) - 1
+    rows = np.flatnonzero(places <= np.partition(places, last)[last])
+    return rows[np.argsort(places[rows], kind="stable")]
 
 
 def _cache(shape: tuple[int, int], runtime: Runtime) -> np.ndarray:

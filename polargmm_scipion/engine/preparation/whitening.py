@@ -41,8 +41,10 @@ class Batch(NamedTuple):
 class Preparation:
     """Measures the noise and polarity of a set, then prepares any of its particles on demand."""
 
-    def __init__(self, particles: Particles, diameter: float, pool: Pool) -> None:
-        self.particles, self.diameter = particles, diameter
+    def __init__(
+        self, particles: Particles, diameter: float, pool: Pool, filaments: bool = False
+    ) -> None:
+        self.particles, self.diameter, self.filaments = particles, diameter, filaments
         self.disc = FourierDisc(particles.box, particles.pixel_size)
         self.block_size = max(BLOCK_PIXELS // particles.box**2, 4)
         self._normalise = Normaliser(particles.box)

@@ -10,11 +10,13 @@ from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
 from ...operators.fourier import power
 from ...operators.kernels.likelihood import Priors
+from ...operators.tubes import tilts
 from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
+from . import filaments
 from .folds import FoldSums, WienerFilter
 from .moves import split_and_merge
 from .priors import first_priors, with_contrast, with_shifts
@@ -55,7 +57,11 @@ class MarginalFit(Fit):
         self._steps = ALIGN_ONLY if settings.align_only else steps
         self.iterations = len(self._steps)
         self._start, self._start_gain = start, 1.0
-        self._priors = first_priors(max_shift, 1.0)
+        self._psi_priors = sample.psi_priors
+        if start is not None and settings.align_only and not filaments.lie_flat(sample, start):
+            self._psi_priors = None
+        reach_along = 1.0 if self._psi_priors is None else filaments.REACH_ALONG
+        self._priors = first_priors(max_shift, reach_along)
 
         finest = settings.band_limit or 1 / sample.disc.ring_frequencies[-1]
         ladder = [max(sample.diameter / cycles, finest) for cycles in BANDS]
@@ -89,7 +95,7 @@ class MarginalFit(Fit):
         for fold in range(FOLDS):
             search = Search(plan, *mixture(np.arange(FOLDS) != fold), self._priors, step.polish)
             rows = np.flatnonzero(sample.folds == fold)
-            starts["frame"][rows] = rng.uniform(0, 2 * np.pi)
+            starts["frame"][rows] = self._frames(sample.rows[rows], rng.uniform(0, 2 * np.pi))
 
             def expect(part, search=search):
                 found = search(sample.spectra, sample.weights, starts[part], efforts[part], True)
@@ -105,6 +111,9 @@ class MarginalFit(Fit):
         self._priors = with_shifts(self._priors, sample, matches, details.best)
         if given:
             self._start_gain *= self._stats.gain_of(averages, self.basis)
+        if step.recentre and sample.filaments:
+            spectra = self.class_spectra()[0]
+            self._stats = filaments.straighten(sample, self.basis, spectra, self._stats, matches)
         if step.recentre and self.max_shift:
             spectra = self.class_spectra()[0]
             self._stats = recentre(sample, self.basis, spectra, self.radius, self._stats, matches)
@@ -144,7 +153,7 @@ class MarginalFit(Fit):
         if len(new):
             spectra, weights, search = batch.spectra, batch.weights, self._search
             centres = self._priors.shift_mean + self.starting_shifts(spectra, weights)[new]
-            starts = starting_pairs(new, centres, self._frame)
+            starts = starting_pairs(new, centres, self._frames(rows[new], self._frame))
             pairs, _, winners = search(spectra, weights, starts, np.full(len(new), WIDE), False)
             put(matches, new, search.matches(pairs[winners]))
         return matches
@@ -171,10 +180,14 @@ class MarginalFit(Fit):
         self._stats = split_and_merge(sample, self._stats, matches, details, splits, step)
 
     def _plan(self, averages: np.ndarray, proportions: np.ndarray) -> Plan:
-        sample = self.sample
-        return Plan(
-            self.basis, averages, proportions, sample.mean_weights, sample.diameter, self.settings
-        )
+        sample, settings = self.sample, self.settings
+        deviation = None if self._psi_priors is None else filaments.PSI_DEVIATION
+        scales = sample.mean_weights, sample.diameter
+        return Plan(self.basis, averages, proportions, *scales, settings, deviation)
+
+    def _frames(self, rows: np.ndarray, offset: float) -> np.ndarray | float:
+        """Return the angle that the grids are laid around: the prior, or else a random one."""
+        return offset if self._psi_priors is None else self._psi_priors[rows]
 
     def _set_band(self, band_limit: float) -> None:
         sample, self.band_limit = self.sample, band_limit
@@ -204,7 +217,14 @@ class MarginalFit(Fit):
 
     def _learnt_mixture(self) -> Mixture:
         stats, wiener = self._stats, WienerFilter(self.basis, self._stats)
-        return lambda folds: (wiener(stats, folds), stats.proportions(folds))
+
+        def mixture(folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            averages = wiener(stats, folds)
+            if self.sample.filaments:
+                averages = filaments.masked(self.sample, self.basis, averages)
+            return averages, stats.proportions(folds)
+
+        return mixture
 
     def _given_mixture(self, rng: np.random.Generator) -> Mixture:
         """The given averages on the particles' scale, or else a few denoised particles."""
@@ -212,12 +232,17 @@ class MarginalFit(Fit):
         if start is None:
             rows, places, count = sample.draw(self._seeds, rng)
             images = basis.expand(sample.moved(rows, self.matches.shifts[rows], basis.disc))
+            if self._psi_priors is not None:
+                images = basis.rotate(images, self._psi_priors[sample.rows[rows]])
             averages = self.pool.assemble(images, places, count) * (signal / (signal + 1))
         else:
             energy = self._start_gain**2 * signal @ basis.dimensions
             averages = reference_coefficients(
                 start, basis, sample.mean_weights, self.radius, energy
             )
+            if sample.filaments and not self.settings.align_only:
+                turns = -tilts(basis.disc, basis.synthesise(averages), sample.diameter)
+                averages = basis.rotate(averages, turns)
         shares = np.ones(len(averages))
         if start is not None and start.proportions is not None:
             shares = start.proportions + 1e-4

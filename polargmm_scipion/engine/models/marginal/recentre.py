@@ -23,6 +23,8 @@ def recentre(
 ) -> FoldSums:
     """Return the moved statistics, and move the shifts of `matches` to agree with them."""
     moves = -centres_of_mass(basis.disc, spectra, radius)
+    if sample.filaments:
+        moves = 1j * moves.imag
     moves *= np.minimum(1, LONGEST_STEP * sample.diameter / (np.abs(moves) + 1e-9))
     own = moves[matches.labels]
     matches.shifts[:] += np.where(matches.mirrored, -own.conj(), own) / np.exp(1j * matches.angles)

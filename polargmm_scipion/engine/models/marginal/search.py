@@ -29,7 +29,11 @@ from .templates import Level
 STAY, NEAR, CELL, WIDE = range(4)
 
 CANDIDATES = 6  # classes that are weighed for a particle, at most
-SCREEN_COMPONENTS, SCREEN_BAND = 90, 10.0  # the band is in cycles across the diameter
+#: Components, and the band in cycles across the diameter. The fine screen is for faint, round
+#: particles, whose views differ only in detail; with the other, simulated ribosomes at an SNR of
+#: 0.04 reached two thirds of the explained variance.
+SCREEN, FINE_SCREEN = (90, 10.0), (220, 14.0)
+SCREEN_SHARE, SCREEN_ENERGY = 0.88, 60  # of what turns with a class; either is enough to screen on
 OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = 40, 5.5, 32
 CELLS = 12  # of the wide grid, that are screened after a particle was located, at most
 CELL_NATS, CELL_SHARE = 5.0, 0.1  # one may trail the best by this, plus this share of its score
@@ -66,11 +70,10 @@ class Plan:
 
         every = np.arange(len(posed))
         self.exact = level(np.arange(len(basis)), np.inf, EXACT_ANGLES, every)
-        self.rough = level(
-            np.sort(strongest[:SCREEN_COMPONENTS]), SCREEN_BAND, SCREEN_ANGLES, every
-        )
+        count, band = FINE_SCREEN if _needs_detail(basis, averages, proportions) else SCREEN
+        self.rough = level(np.sort(strongest[:count]), band, SCREEN_ANGLES, every)
         finest = 1 / basis.disc.ring_frequencies[-1]
-        self._spacing = max(finest, diameter / SCREEN_BAND) / GRID_STEPS
+        self._spacing = max(finest, diameter / SCREEN[1]) / GRID_STEPS
         self._wide_spacing, self.outline = self._spacing, None
         if finest < diameter / (1.5 * OUTLINE_BAND):
             rings = basis.disc.within(OUTLINE_BAND / diameter).rings
@@ -182,6 +185,13 @@ def starting_pairs(rows: np.ndarray, shifts: np.ndarray, frames: np.ndarray | fl
     starts["row"], starts["frame"] = rows, frames
     starts["x"], starts["y"] = shifts.real, shifts.imag
     return starts
+
+
+def _needs_detail(basis: SteerableBasis, averages: np.ndarray, proportions: np.ndarray) -> bool:
+    """Tell whether the strongest components hold too little to shortlist the classes."""
+    energy = proportions @ power(averages)
+    turning = (energy * (basis.orders > 0))[np.argsort(-energy)]
+    return bool(turning[: SCREEN[0]].sum() < min(SCREEN_SHARE * turning.sum(), SCREEN_ENERGY))
 
 
 def _likely(trials: np.ndarray, particles: int) -> np.ndarray:

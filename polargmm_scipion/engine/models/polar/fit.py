@@ -111,7 +111,13 @@ class PolarFit(Fit):
         return {**super().state(), **self._mixture._asdict()}
 
     def restore(self, state: State) -> None:
+        fresh, weights = self.basis, self.sample.mean_weights
         super().restore(state)
+        if not np.array_equal(fresh.profiles, self.basis.profiles):
+            # Another release, processor or number of ranks gave the components other signs.
+            mean = fresh.synthesise(self._mean[None]) * fresh.disc.spread(weights)
+            self._mean = self.basis.expand(mean)[0]
+            self._translate = CachedTranslation(self._modes, self.basis, self._grid, weights)
         self._mixture = Mixture(*(state[name] for name in Mixture._fields))
 
     def _block_size(self) -> int:

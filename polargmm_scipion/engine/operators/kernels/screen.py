@@ -76,7 +76,7 @@ def locate(
     templates: Templates,
     priors: Priors,
 ) -> np.ndarray:
-    """Return the trials that `screen` would make, each with its best template's score as `ratio`."""
+    """Return the trials that `screen` would make, each with its best score as `ratio`."""
     trials, count = _lay_grids(centres, grids, grid_points), len(templates.log_shares)
     work, scores = new_workspace(basis, angles), new_tile(count)
     ring_weights = new_tile(basis.rings)

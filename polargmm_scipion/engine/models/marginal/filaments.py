@@ -1,0 +1,48 @@
+"""Keep the classes of a filament horizontal, and the solvent beside them flat."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...inputs import Model
+from ...operators.basis import SteerableBasis
+from ...operators.fourier import pixel_positions
+from ...operators.tubes import EQUATOR, tilts, tube_masks
+from ...preparation.sample import Sample
+from ..base import Matches
+from ..references import reference_spectra
+from .folds import FoldSums
+
+PSI_DEVIATION = np.radians(5)  # of psi around its prior; the search ends at three times this
+REACH_ALONG = 0.5  # of the maximum shift; a helix repeats, so a longer slide finds nothing new
+
+
+def lie_flat(sample: Sample, start: Model) -> bool:
+    """Tell whether most of the given averages are horizontal, so that the priors apply to them."""
+    disc = sample.disc.within(EQUATOR / sample.diameter)
+    found = tilts(disc, reference_spectra(start, disc, sample.diameter / 2), sample.diameter)
+    return bool(np.median(np.abs(found)) < PSI_DEVIATION)
+
+
+def straighten(
+    sample: Sample, basis: SteerableBasis, spectra: np.ndarray, stats: FoldSums, matches: Matches
+) -> FoldSums:
+    """Return the statistics with each tube turned flat, and turn `matches` to agree with them."""
+    turns = -tilts(basis.disc, spectra, sample.diameter)
+    if sample.psi_priors is not None:  # junk has no axis, and its members could not follow
+        turns = turns.clip(-PSI_DEVIATION, PSI_DEVIATION)
+    own = turns[matches.labels]
+    matches.angles[:] += np.where(matches.mirrored, -own, own)
+    return stats._replace(sums=basis.rotate(stats.sums, turns))
+
+
+def masked(sample: Sample, basis: SteerableBasis, averages: np.ndarray) -> np.ndarray:
+    """Return the averages without what lies beside their tubes."""
+    disc, spectra = basis.disc, basis.synthesise(averages)
+    images, masks = disc.images(spectra), tube_masks(disc, spectra, sample.diameter, disc.box)
+    beside = (1 - masks + 1e-6) * (
+        np.abs(pixel_positions(disc.box)) * disc.pixel_size < sample.diameter / 2
+    )
+    solvent = (images * beside).sum(axis=(1, 2)) / beside.sum(axis=(1, 2))
+    unwanted = disc.transform((images - solvent[:, None, None]) * beside)
+    return averages - basis.expand(unwanted * disc.spread(sample.mean_weights))
