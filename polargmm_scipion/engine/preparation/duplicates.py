@@ -8,7 +8,9 @@ from ..operators.neighbours import connected, near_pairs, survey
 from .coordinates import Picks, locate_picks
 from .whitening import Preparation
 
-DISTANCE_SHARE = 0.2  # of the diameter
+#: Of the diameter. Once aligned, 600 simulated copies were within 0.15, and on four real sets of
+#: 11,189 picks only two pairs were within 0.3.
+DISTANCE_SHARE = 0.2
 LARGEST_GROUP = 8  # picks, unless they are closer than the first of LINK_LENGTHS
 LINK_LENGTHS = 0.7 ** np.arange(8, 0, -1)  # of the reach
 CROSSING = np.radians(30)  # segments at a wider angle belong to different filaments
