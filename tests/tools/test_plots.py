@@ -154,9 +154,11 @@ def test_a_layer_line_lies_at_the_repeat(reach):
     tube = np.exp(-((y / 10) ** 2)) + 0.3 * np.cos(2 * np.pi * x / 7.3) * (abs(y) < 12)
     spectrum = power_spectrum(tube, reach)
     frequencies = np.linspace(-reach / 2, reach / 2, len(spectrum))
-    meridian = spectrum[len(spectrum) // 2] - 100 * (frequencies < 0.06)
-    assert 1 / frequencies[meridian.argmax()] == pytest.approx(7.3, abs=0.1)
-    assert spectrum[:, meridian.argmax() - 12 * int(1 / reach)].max() < meridian.max() - 2
+    meridian = spectrum[len(spectrum) // 2] * (frequencies > 0.06)
+    line = frequencies[meridian > 0.8 * meridian.max()]
+    assert 1 / line.mean() == pytest.approx(7.3, abs=0.1)
+    assert meridian.max() > 0.5 * spectrum.max()
+    assert spectrum[:, (frequencies > 0.06) & (frequencies < 0.09)].max() < 0.2 * meridian.max()
 
 
 def test_a_view_counts_its_classes_without_duplicates(result):
