@@ -3,12 +3,14 @@
 import mrcfile
 import numpy as np
 import pytest
-from pwem.objects import Volume
+from pwem.objects import SetOfParticles, Volume
 
+from polargmm_scipion.choice import chosen_particles
 from polargmm_scipion.io import load_result, read_particles, read_star
 from polargmm_scipion.protocols import (
     ProtPolarGMMAlign2D,
     ProtPolarGMMCenter,
+    ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
     ProtPolarGMMSimulate,
 )
@@ -167,3 +169,37 @@ def test_a_volume_is_projected_with_its_pixel_size_and_ctfs(project):
     np.testing.assert_array_equal(pixels(particles[20]), written.images[np.array([19])][0])
     truth = read_star(protocol._getExtraPath("particles", "truth.star"))["particles"]
     assert set(truth["rlnClassNumber"]) == {"1", "2"}
+
+
+def test_duplicates_and_common_views_are_rejected_as_on_the_command_line(project):
+    simulation, copies = simulated(count=160, views=2, rarest=0.25, snr=2), 20
+    images, step = simulation.particles.images, np.array([2, 1])
+    images[-copies:] = np.roll(images[:copies], -step[::-1], axis=(1, 2))
+
+    def edit(particles, particle):
+        row = row_of(particle) % (160 - copies)
+        position = (100 + 300 * row, 500) + step * (row != row_of(particle))
+        particle.getCoordinate().setPosition(*position)
+        particle.getCoordinate().setMicName("mic.mrc")
+
+    values = {"inputParticles": new_input(project, simulation, edit), "numberOfClasses": 2}
+    classified = run(project, ProtPolarGMMClassify2D, **values, **QUICK)
+    extra = {p.getObjId() for p in classified.outputParticles if p._polargmm_duplicate}
+    assert sorted((number - 2) // 3 % 140 for number in extra) == list(range(copies))
+    assert "Duplicates: 20 picks" in classified.summary()[0]
+
+    subset = SetOfParticles.create(classified._getExtraPath())  # as Scipion's viewers make one
+    subset.appendFromClasses(classified.outputClasses)
+    subset.write()
+    assert subset.getIdSet() == classified.outputParticles.getIdSet() - extra
+
+    classes = output(classified, "outputClasses")
+    values = {"inputClasses": classes, "classIds": "1-2", "balance": 1}
+    selected = run(project, ProtPolarGMMSelectClasses, **values)
+    reasons = {p.getObjId(): p._polargmm_rejection.get() for p in selected.outputRejected}
+    assert {number for number, reason in reasons.items() if reason == "duplicate"} == extra
+    job = classified.getJob()
+    kept = chosen_particles(load_result(job.out / "result.npz"), np.ones(2, bool), balance=1)
+    assert selected.outputParticles.getIdSet() == set(np.load(job.ids)[kept])
+    assert len(reasons) == 160 - kept.sum() > copies + 40
+    assert sum(map(len, members(selected.outputClasses).values())) == kept.sum()
