@@ -57,5 +57,7 @@ make_venv() {
     echo "Setting up $venv" >&2
     "$venv/bin/python" -m pip --version >/dev/null 2>&1 ||
         "$(find_python "$version")" -m venv --clear "$venv"
+    # The pip that comes with Python 3.8 can backtrack for many minutes over the test packages.
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check 'pip>=24'
     (cd "$ROOT" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$@")
 }
