@@ -25,14 +25,25 @@ def lie_flat(sample: Sample, start: Model) -> bool:
 
 
 def straighten(
-    sample: Sample, basis: SteerableBasis, spectra: np.ndarray, stats: FoldSums, matches: Matches
+    sample: Sample,
+    basis: SteerableBasis,
+    spectra: np.ndarray,
+    stats: FoldSums,
+    matches: Matches,
 ) -> FoldSums:
-    """Return the statistics with each tube turned flat, and turn `matches` to agree with them."""
-    turns = -tilts(basis.disc, spectra, sample.diameter)
-    if sample.psi_priors is not None:  # junk has no axis, and its members could not follow
-        turns = turns.clip(-PSI_DEVIATION, PSI_DEVIATION)
-    own = turns[matches.labels]
-    matches.angles[:] += np.where(matches.mirrored, -own, own)
+    """Return the statistics with each tube turned flat, and turn `matches` to agree with them.
+
+    A class is flat when its members are at their priors on average, or else when it looks flat.
+    """
+    hands = np.where(matches.mirrored, -1, 1)
+    if sample.psi_priors is None:
+        turns = -tilts(basis.disc, spectra, sample.diameter)
+    else:
+        apart = np.exp(2j * hands * (sample.psi_priors[sample.rows] - matches.angles))
+        sums = np.zeros(len(spectra), complex)
+        np.add.at(sums, matches.labels[sample.usable], apart[sample.usable])
+        turns = np.angle(sample.pool.sum(sums)) / 2
+    matches.angles[:] += hands * turns[matches.labels]
     return stats._replace(sums=basis.rotate(stats.sums, turns))
 
 
