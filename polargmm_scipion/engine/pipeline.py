@@ -62,7 +62,7 @@ def classify(
             side = prepare.disc.side
             reach = 1 / density.finest_detail(settings, diameter, side) + 1 / diameter
             disc = prepare.disc.within(max(reach, (stored.get("rings", 0) - 0.5) / side))
-            sample = Sample(prepare, rows, disc, pool, runtime, duplicates.copies)
+            sample = Sample(prepare, rows, disc, pool, runtime, duplicates)
 
         fit = density(sample, settings, max_shift, min(classes, sample.count), start)
         _run_em(fit, monitor, runtime)

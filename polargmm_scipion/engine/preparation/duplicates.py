@@ -29,14 +29,22 @@ class DuplicateCheck:
         if self._picks is not None:
             self.copies = possible_copies(self._picks, prepare.origins, distance + 2 * max_shift)
 
-    def extra(self, shifts: np.ndarray, angles: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-        """Return `extra_picks` for the poses found."""
-        prepare = self._prepare
+    def extra(
+        self,
+        shifts: np.ndarray,
+        angles: np.ndarray,
+        evidence: np.ndarray,
+        rows: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return `extra_picks` for the poses found, of all picks or of those in `rows`."""
+        prepare, priors = self._prepare, self._prepare.particles.psi_priors
         if self._picks is None:
             return np.zeros(len(shifts), bool)
+        rows = np.arange(len(shifts)) if rows is None else rows
+        picks = Picks(*(column[rows] for column in self._picks))
         # Segments overlap by design, even when they were classified as single particles.
-        psi = angles if prepare.filaments else prepare.particles.psi_priors
-        return extra_picks(self._picks, prepare.origins + shifts, evidence, self.distance, psi)
+        psi = angles if prepare.filaments else None if priors is None else priors[rows]
+        return extra_picks(picks, prepare.origins[rows] + shifts, evidence, self.distance, psi)
 
 
 def default_distance(diameter: float) -> float:

@@ -13,6 +13,7 @@ from ..operators.fourier import FourierDisc
 from ..operators.packing import moved
 from ..parallel.pool import Pool, blocks
 from ..runtime import Runtime
+from .duplicates import DuplicateCheck
 from .whitening import Preparation
 
 FOLDS = 8
@@ -32,11 +33,11 @@ class Sample:
         disc: FourierDisc,
         pool: Pool,
         runtime: Runtime,
-        copies: np.ndarray | None = None,
+        duplicates: DuplicateCheck | None = None,
     ) -> None:
         """Prepare the particles in `rows`, which are as `draw_rows` gives them.
 
-        Picks that have the same number in `copies` share a fold.
+        Picks that might be `duplicates` of each other share a fold.
         """
         self.disc, self.pool, self.all_rows = disc, pool, rows
         self.diameter, self.filaments = prepare.diameter, prepare.filaments
@@ -57,9 +58,13 @@ class Sample:
         self.count = int(usable.sum())
         if not self.count:
             raise InputError("almost no particle is usable; remove the broken images and CTFs")
-        groups, folds = (rows if copies is None else copies[rows])[usable], np.full(len(rows), -1)
+        groups = (rows if duplicates is None else duplicates.copies[rows])[usable]
+        folds = np.full(len(rows), -1)
         folds[usable] = np.cumsum(np.diff(groups, prepend=groups[0]) != 0) % FOLDS
         self.folds = folds[self.places]
+        #: Whether each particle adds to the averages. Of a particle's copies only one does.
+        self.counted = np.ones(len(mine), bool)
+        self._duplicates = duplicates if (np.diff(groups) == 0).any() else None
         self.mean_weights = (pool.sum(self.weights.sum(0, float)) / self.count).astype(np.float32)
 
     def __len__(self) -> int:
@@ -68,6 +73,13 @@ class Sample:
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Join every rank's per-particle `values`, in the order of `all_rows`."""
         return self.pool.assemble(values, self.places, len(self.all_rows))
+
+    def discount_copies(self, shifts: np.ndarray, angles: np.ndarray) -> None:
+        """Renew `counted` for these poses. Noise that counted twice would pass for signal."""
+        if self._duplicates is not None:
+            ranks = np.where(self.gather(self.usable), 0, np.nan)  # all tie, so the first stays
+            poses = self.gather(shifts), self.gather(angles)
+            self.counted = ~self._duplicates.extra(*poses, ranks, self.all_rows)[self.places]
 
     def locate(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """Return this rank's rows among the `chosen` places, their order there, and the count."""

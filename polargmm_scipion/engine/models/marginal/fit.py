@@ -78,6 +78,7 @@ class MarginalFit(Fit):
             self._set_band(self._bands[2 if self.settings.align_only else 0])
         elif step.climb:
             self._climb()
+        sample.discount_copies(matches.shifts, matches.angles)
         given = not self.history or self.settings.align_only
         mixture = self._given_mixture(rng) if given else self._learnt_mixture()
         averages, proportions = mixture(ALL_FOLDS)

@@ -58,6 +58,7 @@ class FoldSums(NamedTuple):
         """Replace one fold's statistics by those of its blocks, on all ranks."""
         sums, weights, counts = (np.zeros(array.shape[1:], array.dtype) for array in self)
         for pairs, aligned, _ in found:
+            pairs["share"] *= sample.counted[pairs["row"]]
             accumulate(pairs, floats(aligned), sample.weights, floats(sums), weights, counts)
         self.sums[fold], self.weights[fold], self.counts[fold] = map(
             sample.pool.sum, (sums, weights, counts)

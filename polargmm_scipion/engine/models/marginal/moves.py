@@ -97,7 +97,7 @@ def _split(
     """Return the statistics with one more class for each of `parents`, at the end."""
     children = FoldSums.empty(len(parents), stats.sums.shape[2], stats.weights.shape[2])
     for child, parent in enumerate(parents):
-        rows = np.flatnonzero(leaving & (matches.labels == parent))
+        rows = np.flatnonzero(leaving & sample.counted & (matches.labels == parent))
         shares = (sample.folds[rows] == np.arange(FOLDS)[:, None]) * matches.confidence[rows]
         gains, weights = details.best["gain"][rows], sample.weights[rows, : stats.weights.shape[2]]
         children.sums[:, child] = shares * gains @ details.aligned[rows]
