@@ -1,6 +1,7 @@
 """Scipion finds the whole plugin however it was installed and wherever Python starts."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -40,7 +41,9 @@ print(json.dumps({
 
 
 def call(*command, cwd):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    """Run without the variables that would lead Python back to this checkout."""
+    env = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -97,9 +100,9 @@ def test_scipion_discovers_the_plugin(way, checkout, python, tmp_path):
     assert "classify" in call(python.with_name("polargmm"), "--help", cwd=tmp_path)
 
 
-def test_the_engine_and_the_command_line_do_not_import_scipion(tmp_path):
+def test_the_engine_and_the_command_line_do_not_import_scipion():
     code = (
         "import sys, polargmm_scipion.engine, polargmm_scipion.io, polargmm_scipion.cli.classify;"
         "print([name for name in ('pwem', 'pyworkflow', 'matplotlib') if name in sys.modules])"
     )
-    assert call(sys.executable, "-c", code, cwd=tmp_path).strip() == "[]"
+    assert call(sys.executable, "-c", code, cwd=ROOT).strip() == "[]"
