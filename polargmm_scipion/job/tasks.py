@@ -51,6 +51,12 @@ class Classify:
             verb = "Aligning to" if self.settings.align_only else "Starting from"
             references = counted(len(self.start.averages), "reference")
             notes.append(f"{verb} {references} of {self.start.pixel_size:g} Å per pixel.")
+        helical = particles.tubes is not None and particles.psi_priors is not None
+        if helical and self.settings.model == "polar" and self.settings.filaments is None:
+            notes.append(
+                "Warning: the polar model takes these filament segments for single particles; "
+                "leave out --model to treat them as filaments."
+            )
         if self.settings.mirror:
             notes.append(
                 f"Warning: RELION's metadata cannot hold a mirror. It goes in _{outputs.MIRRORED}, "
@@ -82,10 +88,13 @@ class Classify:
         classes, wanted = result.classes, self.settings.classes
         count, kept = len(classes.sizes), int(classes.sizes.sum())
         selected = int(np.count_nonzero(result.kept))
-        estimated = self.settings.diameter is None and not (self.start and self.start.diameter)
+        given = self.settings.diameter is not None or bool(self.start and self.start.diameter)
+        estimated = not (given or result.filaments)
         lines = _rejection_lines(result.particles.rejection, home)
         if estimated:
             lines.append(f"Estimated the diameter at {result.diameter:.0f} Å (--diameter sets it).")
+        elif not given:
+            lines.append(f"Compared {result.diameter:.0f} Å of each segment (--diameter sets it).")
         if wanted and count < wanted and not self.settings.align_only:
             lines.append(f"The particles fill only {count:,} of the {wanted:,} classes asked for.")
         lines += [*findings(result), *(f"Warning: {line}" for line in warnings(result))]

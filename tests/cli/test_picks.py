@@ -7,7 +7,7 @@ import pytest
 from polargmm_scipion.io import read_star
 
 from ..io.files import OPTICS, names, write_mrc, write_text_star
-from .sets import classify, simulated, write_set
+from .sets import classify, polargmm, simulated, write_set
 from .test_relion import relion
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -73,3 +73,17 @@ def test_relion_takes_filaments_into_a_helical_class2d(segments, tmp_path, capsy
 def test_filaments_can_be_turned_off(segments, tmp_path):
     assert not classify(segments, tmp_path / "out", "--no-filaments", "--iterations=1").filaments
     assert "rlnAngleTiltPrior" not in read_star(tmp_path / "out/particles.star")["particles"]
+
+
+@pytest.mark.parametrize(
+    "flag, said, unsaid",
+    [
+        ("--model=marginal", "Compared 218 Å of each segment", "Estimated"),  # 0.85 of 256 Å
+        ("--model=polar", "segments for single particles", "Treated as filaments"),
+    ],
+)
+def test_the_log_says_what_became_of_segments(segments, tmp_path, capsys, flag, said, unsaid):
+    flags = "--classes=1", "--iterations=1", "--threads=1", flag
+    assert polargmm("classify", segments, "--out", tmp_path / "out", *flags) == 0
+    log = capsys.readouterr().out
+    assert said in log and unsaid not in log
