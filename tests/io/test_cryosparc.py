@@ -101,7 +101,9 @@ def test_a_header_may_be_long(job, fields):
     source = read_particles(path)
     assert_whole(source)
     write_records(job / "all.cs", source.records)
-    assert_array_equal(*(np.load(file, max_header_size=10**6) for file in (path, job / "all.cs")))
+    given, written = (np.load(file, max_header_size=2**24) for file in (path, job / "all.cs"))
+    assert_array_equal(written, given)
+    assert_array_equal(Dataset(written)["uid"], UIDS)  # Dataset.load refuses both files
 
 
 def binned(micrograph, x, y):
