@@ -22,6 +22,7 @@ from polargmm_scipion.engine.results import Rejection
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result
 from polargmm_scipion.io.outputs import REASONS
+from polargmm_scipion.report import set_scipion_ids
 
 from . import form as fields
 from .base import command_options
@@ -133,6 +134,8 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
             members.append((item, rows))
         path = Path(self._getPath("classes2D.sqlite"))
         classes = write_classes(path, self.inputParticles, aligned, members, growing=growing)
+        if (report := job.out / "report.html").is_file():
+            set_scipion_ids(report, numbers)
         self.summaryVar.set("\n".join(self._describe(result, numbers)))
         self._store(self.summaryVar)
         self._publish("outputClasses", classes)
@@ -150,8 +153,8 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         ]
         if not np.array_equal(numbers, 1 + np.arange(len(numbers))):
             lines.append(
-                "*Warning:* The report and the plots number the classes from 1, while here they "
-                "have their references' ids. Choose in the gallery."
+                "Classes have their references' ids here, and in the report's list for Scipion. "
+                "Its tiles and the plots number them from 1."
             )
         return lines
 

@@ -6,15 +6,17 @@ Python gathers the figures and images, and the page's scripts draw them, so no j
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 
 from ..engine import Classification, Particles
+from ..io.atomic import replacing
 from ..plots.gallery import Gallery, gallery_mosaic
 from .page import page, run_name
 
-__all__ = ["write_gallery", "write_report"]
+__all__ = ["set_scipion_ids", "write_gallery", "write_report"]
 
 
 def write_gallery(path: str | Path, result: Classification) -> None:
@@ -42,3 +44,13 @@ def write_report(
     text = page(result, particles, run_name(folder) if title is None else title, folder, source)
     # A file name need not be valid Unicode.
     Path(path).write_text(text, encoding="utf-8", errors="replace")
+
+
+def set_scipion_ids(path: Path, ids: np.ndarray) -> None:
+    """Tell a written page the id that each of its classes has in Scipion."""
+    listed = "" if np.array_equal(ids, 1 + np.arange(len(ids))) else ",".join(map(str, ids))
+    before = path.read_bytes()
+    after = re.sub(rb'(?<=<code id="ids" data-scipion=")[\d,]*', listed.encode(), before, count=1)
+    if after != before:
+        with replacing(path) as file:
+            file.write(after)

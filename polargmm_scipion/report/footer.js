@@ -35,7 +35,19 @@ async function copy(source, control) {
   setTimeout(() => (control.textContent = "Copy"), 1500);
 }
 
+/** Return a function that gives a class's id in Scipion, where it can be that of its reference. */
+function scipionNumbering() {
+  const listed = byId("ids").dataset.scipion;
+  if (!listed) return (id) => id;
+  const ids = listed.split(",").map(Number);
+  const heading = byId("scipion").querySelector("h2");
+  heading.textContent = "Their ids in Scipion, which differ";
+  heading.title = "For select classes. In Scipion these classes have the ids of their references.";
+  return (id) => ids[id - 1];
+}
+
 function addFooter(choice) {
+  const inScipion = scipionNumbering();
   const defaults = { folder: run.folder, out: DEFAULT_OUT };
   const typed = { ...stored.read("paths") };
   const controls = document.querySelectorAll("[data-copy]");
@@ -50,7 +62,7 @@ function addFooter(choice) {
       "class-count": grouped(ids.length),
       "class-total": `of ${counted(run.classes.length, "class", "classes")} selected`,
       command: ids.length ? command : "# Select at least one class.",
-      ids: spellIds(ids),
+      ids: spellIds(ids.map(inScipion).sort((a, b) => a - b)),
     };
     for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
     for (const [id, path] of Object.entries(defaults)) byId(id).placeholder = path;

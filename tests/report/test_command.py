@@ -12,7 +12,7 @@ import pytest
 from selenium.webdriver import Keys
 
 from polargmm_scipion.io.star import read_star
-from polargmm_scipion.report import write_report
+from polargmm_scipion.report import set_scipion_ids, write_report
 from polargmm_scipion.report.page import run_name
 
 from ..cli.sets import ENVIRONMENT
@@ -59,6 +59,17 @@ def test_the_command_follows_a_moved_run_but_not_a_page_copied_alone(visit, run,
     assert shlex.split(page.text("#command"))[2] == str(run)
     (missed,) = page.browser.get_log("browser")
     assert "classes.png" in missed["message"]
+
+
+def test_classes_that_scipion_numbers_otherwise_leave_with_its_ids(visit, run, tmp_path):
+    report = shutil.copytree(run, tmp_path / "aligned") / "report.html"
+    set_scipion_ids(report, np.array([2, 3, 5, 6, 7, 8, 9, 20, 21, 22, 23, 30]))
+    page = visit(report)
+    page.click(12)
+    assert page.text("#ids") == "2,5-7,9,20,22-23,30" and "differ" in page.text("#scipion h2")
+    assert "--classes 1,3-5,7-8,10-12 " in page.text("#command")
+    set_scipion_ids(report, 1 + np.arange(12))
+    assert report.read_bytes() == (run / "report.html").read_bytes()
 
 
 def test_any_name_reaches_the_command_as_one_word(visit, tmp_path):

@@ -98,13 +98,17 @@ def test_an_impossible_selection_is_refused(project, classified, values, message
     assert message in error
 
 
-def test_particles_of_another_pixel_size_are_assigned_to_averages(project, selected, messy):
+def test_particles_of_another_pixel_size_are_assigned_to_averages(project, classified, messy):
+    classes = output(classified, "outputClasses")
+    selected = run(project, ProtPolarGMMSelectClasses, inputClasses=classes, dropIds="1")
     finer = simulated(48, count=400, ctf=True, junk=0.2, snr=0.5)
     assert (finer.views == messy.views).all()
     values = {"inputReferences": output(selected, "outputAverages"), "alignOnly": True, **QUICK}
     aligned = run(project, ProtPolarGMMAlign2D, inputParticles=new_input(project, finer), **values)
     assert aligned.outputClasses.getIdSet() <= selected.outputAverages.getIdSet()
     assert aligned.outputClasses.getDimensions() == (48, 48, 1)
+    ids = ",".join(map(str, sorted(selected.outputAverages.getIdSet())))
+    assert f'data-scipion="{ids}"'.encode() in (aligned.getJob().out / "report.html").read_bytes()
 
     before, after = members(selected.outputClasses), members(aligned.outputClasses)
     same = sum(len(set(ids) & set(after.get(number, ()))) for number, ids in before.items())
