@@ -74,6 +74,10 @@ class PolarGMMViewer(ProtocolViewer):
     _targets = [ProtPolarGMMClassify2D]
     protocol: Any
 
+    @classmethod
+    def getClassLabel(cls, prependPackageName: bool = True) -> str:
+        return cls._label
+
     def _defineParams(self, form: Form) -> None:
         form.addSection("Classes")
         group = form.addGroup("Choose by eye")

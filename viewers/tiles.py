@@ -85,8 +85,9 @@ class TileGrid(tk.Frame):
         self._pictures = {i: self._pictures.get(i) or self._picture(i) for i in visible}
         for index in visible:
             self._paintTile(index, *self._corners[index])
-        if visible:
-            self._paintScaleBar(*self._corners[visible[0]])
+        top = self.canvas.canvasy(0) + 2 * BADGE  # of a tile that leaves room for the scale bar
+        for index in [i for i in visible if self._corners[i][1] + self.side > top][:1]:
+            self._paintScaleBar(*self._corners[index])
 
     def _visible(self) -> list[int]:
         top = self.canvas.canvasy(0)

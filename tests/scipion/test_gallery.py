@@ -196,3 +196,19 @@ def test_of_2000_classes_only_those_in_view_are_drawn(master):
     tiles.canvas.yview_moveto(1)
     window.update()
     assert "#1999" in texts(tiles.canvas) and len(tiles.canvas.find_all()) < 100
+
+
+def test_the_scale_bar_stays_in_view_while_scrolling(master):
+    window = tk.Toplevel(master.root)
+    tiles = TileGrid(window, lambda index: Tile([("", "")] * 3))
+    tiles.pack()
+    tiles.load(np.random.default_rng(0).normal(size=(50, 8, 8)), 100)
+    tiles.show([("", range(50))])
+    window.wait_visibility()
+    canvas = tiles.canvas
+    for _ in range(30):
+        canvas.yview_scroll(10, tk.UNITS)
+        window.update()
+        label = canvas.find_all()[-1]
+        assert canvas.itemcget(label, "text").endswith("Å")
+        assert 0 <= canvas.bbox(label)[1] - canvas.canvasy(0) < canvas.winfo_height()
