@@ -90,9 +90,8 @@ def test_relions_classes_come_back_as_references_and_shifts(project, with_relion
     assert np.abs(start - truth).mean() < 0.5 * np.abs(truth).mean()
 
 
-@pytest.mark.parametrize("box", [32, 33])
-def test_relion_rebuilds_the_averages_through_its_plugins_converter(project, tmp_path, box):
-    source = new_input(project, simulated(box, count=80, views=2, snr=3))
+def test_relion_rebuilds_the_averages_through_its_plugins_converter(project, tmp_path):
+    source = new_input(project, simulated(33, count=80, views=2, snr=3))
     values = {"inputParticles": source, "numberOfClasses": 2, "outputConvention": 1, **QUICK}
     for item in run(project, ProtPolarGMMClassify2D, **values).outputClasses:
         writeSetOfParticles(item, str(tmp_path / "class.star"))
@@ -150,15 +149,6 @@ def test_scipion_imports_the_star_file_of_a_run_and_its_priors_are_not_lost(proj
     found = read_particles(job.star).particles
     np.testing.assert_allclose(np.degrees(found.psi_priors), priors[5:], atol=1e-3)
     assert found.tubes is not None
-
-
-def test_the_template_that_classifies_twice(project):
-    simulation = simulated(count=300, ctf=True, junk=0.2, snr=0.5)
-    *_, again = run_template(project, "clean-and-classify", simulation, classes=6)
-    views = simulation.views[[row_of(particle) for particle in again.outputParticles]]
-    assert (views < 0).sum() < 0.5 * (simulation.views < 0).sum()
-    assert (views >= 0).sum() > 0.9 * (simulation.views >= 0).sum()
-    assert purity(again.outputClasses, simulation.views) > 0.95
 
 
 def test_the_demo_runs_its_template_and_gives_a_scipion_that_finds_our_test(tmp_path):

@@ -58,6 +58,7 @@ def test_every_attribute_of_the_input_survives(classified):
     assert {"_coordinate._x", "_ctfModel._defocusU", "_micId", "_xmipp_zScore"} < set(before[2])
     for particles in (classified.outputParticles, classified.outputClasses.getFirstItem()):
         assert particles.hasAlignment2D() and particles.hasCTF()
+        assert all(p.getTransform().getMatrix()[2, 2] > 0 for p in particles)  # none is mirrored
         assert particles.getSamplingRate() == source.getSamplingRate()
         assert particles.getAcquisition().getVoltage() == 300
         for particle in particles:
@@ -101,17 +102,15 @@ def test_summary_methods_citation_and_relations(project, classified):
         ]
 
 
-@pytest.mark.parametrize(("box", "mirror"), [(32, False), (33, True)])
-def test_xmipp_rebuilds_the_averages_from_the_stored_matrices(project, box, mirror):
-    simulation = simulated(box, snr=3)
-    if mirror:
-        simulation.particles.images[::2] = simulation.particles.images[::2, :, ::-1].copy()
+def test_xmipp_rebuilds_the_averages_from_plain_and_mirrored_matrices(project):
+    simulation = simulated(snr=3)
+    simulation.particles.images[::2] = simulation.particles.images[::2, :, ::-1].copy()
     source = new_input(project, simulation)
-    values = {"numberOfClasses": 3, "searchMirrors": mirror, **QUICK}
+    values = {"numberOfClasses": 3, "searchMirrors": True, **QUICK}
     protocol = run(project, ProtPolarGMMClassify2D, inputParticles=source, **values)
     assert purity(protocol.outputClasses, simulation.views) > 0.98
     flips = [p.getTransform().getMatrix()[2, 2] < 0 for p in protocol.outputParticles]
-    assert 0.3 < np.mean(flips) < 0.7 if mirror else not any(flips)
+    assert 0.3 < np.mean(flips) < 0.7
     for item in protocol.outputClasses:
         rebuilt = xmipp_average(xmipp_metadata(item))
         assert correlation(rebuilt, pixels(item.getRepresentative())) > 0.98

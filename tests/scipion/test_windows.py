@@ -189,6 +189,11 @@ def test_each_template_passes_its_dialog(master, project, tmp_path, monkeypatch,
     loaded = list(project.loadProtocols(workflow).values())
     os.remove(workflow)
     assert len(loaded) >= 3 and not loaded[-1].getAttributeValue("doGpu")
+    for earlier, protocol in zip(loaded, loaded[1:]):
+        for _, pointer in protocol.iterInputAttributes():
+            assert pointer.getObjValue() is earlier
+            assert pointer.getExtended() in (earlier._possibleOutputs or ["outputParticles"])
+        assert list(protocol.iterInputAttributes())
 
 
 def test_scipions_start_loads_no_compiler():
