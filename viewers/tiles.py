@@ -5,7 +5,7 @@ from __future__ import annotations
 import tkinter as tk
 from dataclasses import dataclass
 from tkinter.font import Font
-from typing import Callable, Sequence
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from PIL.ImageTk import PhotoImage
@@ -14,6 +14,10 @@ from polargmm_scipion.plots.mosaic import grey, scale_length
 
 BACKGROUND, TEXT, DIM_TEXT, KEPT = "#16181d", "#f2f4f7", "#98a0ab", "#3ddc84"
 BADGES = {"unsure": ("?", "#ffc53d"), "junk": ("✕", "#ff8a80")}
+STROKES: dict[str, list[list[int]]] = {
+    "✓": [[4, 9, 8, 13, 14, 4]],
+    "✕": [[4, 4, 14, 14], [4, 14, 14, 4]],
+}
 MARGIN, GAP, BADGE, WHEEL = 12, 12, 18, 60  # pixels
 
 
@@ -71,9 +75,9 @@ class TileGrid(tk.Frame):
 
     def indexAt(self, x: int, y: int) -> int | None:
         """Return the tile under a point of the window."""
-        y = self.canvas.canvasy(y)
+        down = self.canvas.canvasy(y)
         for index, (left, top) in self._corners.items():
-            if left <= x < left + self.side and top <= y < top + self._heights[index]:
+            if left <= x < left + self.side and top <= down < top + self._heights[index]:
                 return index
         return None
 
@@ -151,11 +155,10 @@ class TileGrid(tk.Frame):
     def _paintBadge(self, x: int, y: int, sign: str, colour: str) -> None:
         """Ticks and crosses are drawn, as Tk's fonts often lack them."""
         self.canvas.create_rectangle(x, y, x + BADGE, y + BADGE, fill=colour, width=0)
-        strokes = {"✓": [(4, 9, 8, 13, 14, 4)], "✕": [(4, 4, 14, 14), (4, 14, 14, 4)]}
-        for stroke in strokes.get(sign, ()):
+        for stroke in STROKES.get(sign, ()):
             points = np.reshape(stroke, (-1, 2)) + (x, y)
             self.canvas.create_line(points.ravel().tolist(), fill=BACKGROUND, width=2)
-        if sign not in strokes:
+        if sign not in STROKES:
             self._write(x + BADGE // 2, y + BADGE // 2, sign, BACKGROUND, tk.CENTER, self._bold)
 
     def _paintScaleBar(self, x: int, y: int) -> None:
@@ -166,10 +169,11 @@ class TileGrid(tk.Frame):
         self._write(x, y - 5, f"{length:g} Å", TEXT, tk.SW)
 
     def _write(
-        self, x: int, y: int, text: str, colour: str, anchor: str = tk.NW, font: Font | None = None
+        self, x: int, y: int, text: str, colour: str, anchor: Any = tk.NW, font: Font | None = None
     ) -> None:
-        options = {"text": text, "fill": colour, "anchor": anchor, "font": font or self._font}
-        self.canvas.create_text(x, y, options)
+        self.canvas.create_text(
+            x, y, text=text, fill=colour, anchor=anchor, font=font or self._font
+        )
 
     def _scrolled(self, first: float, last: float) -> None:
         self._bar.set(first, last)
