@@ -10,7 +10,7 @@ from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positio
 from polargmm_scipion.engine.operators.grids import ring_grid
 from polargmm_scipion.engine.operators.kernels.images import add_turned, whiten
 from polargmm_scipion.engine.operators.kernels.likelihood import PAIR, Priors
-from polargmm_scipion.engine.operators.kernels.screen import screen
+from polargmm_scipion.engine.operators.kernels.screen import locate, screen
 from polargmm_scipion.engine.operators.kernels.steerable import mix_radially
 from polargmm_scipion.engine.operators.kernels.weigh import accumulate, share_out, weigh
 from polargmm_scipion.engine.operators.packing import floats, moved, pack_angles, pack_basis
@@ -41,7 +41,7 @@ class Problem:
         packed = pack_basis(basis)
         grid = pack_angles(packed, angles, deviation)
         level = Level(basis, np.arange(len(basis)), packed, grid, self.averages, ones)
-        self.level = level(self.averages, self.log_shares, True)
+        self.level = level(self.averages, self.log_shares)
         self.data = floats(self.spectra), self.weights
         t = grid.values.astype(float)
         self.angles = np.r_[t, -t, np.pi + t, np.pi - t]
@@ -91,24 +91,66 @@ def test_the_screen_finds_the_best_template_and_shift_of_a_dense_search(seed, de
 
 
 @each_seed
+def test_locating_gives_each_shift_its_best_score(seed):
+    p, points = Problem(seed), ring_grid(2, 1)
+    starts = starting_pairs(np.arange(COUNT), p.shifts, 0.3)
+    trials = locate(
+        *p.data, starts, np.tile([0, len(points)], (COUNT, 1)), points, *p.level, PRIORS
+    )
+    shifts = (p.shifts[:, None] + points * np.exp(-0.3j)).ravel()
+    assert_close(trials["x"] + 1j * trials["y"], shifts, 1e-5)
+    for trial, shift in zip(trials[::5], shifts[::5]):
+        peaks = (p.turned(trial["row"], shift, 0.3) @ p.averages.conj().T).real.max(axis=0)
+        scores = over_contrast(peaks, p.energies(trial["row"])) + p.log_shares
+        assert trial["ratio"] == pytest.approx(scores.max() + log_shift_density(shift), abs=0.05)
+
+
+@each_seed
 @each_prior
 def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation):
     p = Problem(seed, deviation)
     pairs = starting_pairs(np.arange(COUNT), p.shifts, p.turns + 0.05)
     pairs["template"] = p.rng.integers(CLASSES, size=COUNT)
     aligned = np.empty((COUNT, len(p.basis)), np.complex64)
-    weigh(*p.data, pairs, *p.level, PRIORS, False, floats(aligned))
+    weigh(*p.data, pairs, *p.level, PRIORS, True, floats(aligned))
+    slopes = p.basis.slopes(p.averages, np.ones(p.basis.disc.rings))
     for row, pair in enumerate(pairs):
-        turned = p.turned(row, p.shifts[row], pair["frame"], pair["variance"])
+        # The grid of angles has a point on the pair's angle.
+        apart = np.angle(np.exp(1j * (pair["angle"] - pair["frame"] - p.angles)))
+        frame = pair["frame"] + apart[np.abs(apart).argmin()]
+        if np.sort(np.abs(apart))[1] - np.abs(apart).min() < 1e-4:
+            continue  # half way between two points, either could have been moved
+        turned = p.turned(row, p.shifts[row], frame, pair["variance"])
         products = (turned @ p.averages[pair["template"]].conj()).real + p.log_prior
         energy, peak = p.energies(row)[pair["template"]], products.max()
         gain = np.clip((1 / 0.04 + peak) / (1 / 0.04 + energy), 0.2, 3)
         narrowing = pair["variance"] / PRIORS.shift_variance
         ratio = over_contrast(peak, energy)[0] + log_shift_density(p.shifts[row])
         ratio += special.logsumexp(gain * (products - peak)) - special.logsumexp(p.log_prior)
+        ratio += np.log(narrowing) + 1 - narrowing
+
+        mean, own = special.softmax(gain * products) @ turned, slopes[pair["template"]]
+        into_class = np.exp(1j * pair["angle"])
+        step = (complex(pair["x"], pair["y"]) - p.shifts[row]) * into_class
+        pull = (p.shifts[row] - PRIORS.shift_mean) * into_class / PRIORS.shift_variance
+        gradient = (own.conj() @ mean).real @ [1, 1j] - pull
+        ratio += (gradient * step.conjugate()).real / 2
         assert (pair["energy"], pair["gain"]) == pytest.approx((energy, gain), rel=1e-3)
-        assert pair["ratio"] == pytest.approx(ratio + np.log(narrowing) + 1 - narrowing, abs=0.05)
-        assert_close(aligned[row], special.softmax(gain * products) @ turned, 0.02)
+        assert pair["ratio"] == pytest.approx(ratio, abs=0.05)
+        assert_close(aligned[row], mean - [step.real, step.imag] @ own, 0.02)
+
+
+@each_seed
+def test_a_final_step_foresees_the_ratio_at_the_best_shift(seed):
+    p, ratios = Problem(seed, noise=0), []
+    for error in (0, 0.6):
+        pairs = starting_pairs(np.arange(COUNT), p.shifts + error, 0.3)
+        pairs["template"] = p.labels
+        weigh(*p.data, pairs, *p.level, PRIORS._replace(shift_variance=1e4), True, NOTHING)
+        ratios.append(pairs["ratio"])
+    best = [p.turned(r, p.shifts[r] + 0.6, p.turns[r] - p.angles[0])[0] for r in range(COUNT)]
+    lost = np.real((p.averages[p.labels] - best) * p.averages[p.labels].conj()).sum(axis=1)
+    assert np.abs(ratios[0] - ratios[1]).mean() < 0.2 * lost.mean()
 
 
 @each_seed
@@ -117,7 +159,7 @@ def test_climbing_finds_the_pose_between_grid_points(seed):
     pairs = starting_pairs(np.arange(COUNT), p.shifts + 1.5j, 0.3)
     pairs["template"] = p.labels
     for _ in range(8):
-        weigh(*p.data, pairs, *p.level, flat, True, NOTHING)
+        weigh(*p.data, pairs, *p.level, flat, False, NOTHING)
     assert np.abs(pairs["x"] + 1j * pairs["y"] - p.shifts).max() < 0.05
     assert np.abs(np.angle(np.exp(1j * (pairs["angle"] - p.turns)))).max() < 0.005
 

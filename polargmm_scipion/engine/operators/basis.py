@@ -80,6 +80,12 @@ class SteerableBasis:
         """Negate x in each image."""
         return coefficients.conj() * np.where(self.orders % 2, -1, 1).astype(np.float32)
 
+    def slopes(self, coefficients: np.ndarray, ring_weights: np.ndarray) -> np.ndarray:
+        """Return the derivatives along x and y, (n, 2, functions), in a `whitened` basis."""
+        spectra, waves = self.synthesise(coefficients), 2 * np.pi * self.disc.frequencies
+        factors = 1j * self.disc.spread(ring_weights) * np.stack([waves.real, waves.imag])
+        return np.stack([self.expand(spectra * f) for f in factors.astype(np.complex64)], axis=1)
+
     def whitened(self, ring_weights: np.ndarray) -> SteerableBasis:
         """Return the same span, orthonormal when each ring counts with its weight."""
         weights = self.disc.spread(ring_weights)

@@ -14,12 +14,13 @@ MARGIN = 0.08  # of the diameter: the room beside the tube, and the width of the
 def tilts(disc: FourierDisc, spectra: np.ndarray, diameter: float) -> np.ndarray:
     """Return each tube's angle from the x axis, within a quarter turn either way.
 
-    A tube's power lies on its equator, a line across it that is 1 / diameter thick.
+    A tube's power lies on its equator, a line across it that is 1 / diameter thick. Finer detail
+    counts no more than the outline, or a strong layer line would win.
     """
     cycles = disc.within(EQUATOR / diameter).frequencies * diameter
     angles = np.radians(np.arange(-90, 90, 0.5))
     along = (cycles[:, None] * np.exp(-1j * angles)).real
-    equators = np.exp(-2 * along**2) * np.abs(cycles[:, None])
+    equators = np.exp(-2 * along**2) * np.abs(cycles[:, None]).clip(max=2)
     return angles[(power(spectra[:, : len(cycles)]) @ equators).argmax(axis=1)]
 
 

@@ -146,7 +146,8 @@ def _neighbours(micrographs: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return (2, pairs): close ones, which surely overlap, to far ones, which fix a scale best."""
     found = [np.empty((2, 0), np.intp)]
     for rows, gaps in survey(micrographs, points):
-        found += [[rows, rows[g.argmin(axis=1)]] for g in (gaps, np.where(gaps, gaps, np.inf))]
+        for apart in (gaps, np.where(gaps, gaps, np.inf)):
+            found.append(np.stack([rows, rows[apart.argmin(axis=1)]]))
     pairs = np.unique(np.sort(np.concatenate(found, axis=1), axis=0), axis=1)
     pairs = pairs[:, pairs[0] != pairs[1]]
     gaps = np.abs(points[pairs[0]] - points[pairs[1]])

@@ -17,12 +17,13 @@ from ...preparation.whitening import Batch
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
 from . import filaments
+from .focus import focus
 from .folds import FoldSums, WienerFilter
 from .moves import split_and_merge
 from .priors import first_priors, with_contrast, with_shifts
 from .recentre import recentre
 from .schedule import ALIGN_ONLY, BANDS, ITERATIONS, Step, schedule
-from .search import NEAR, STAY, WIDE, Details, Plan, Search, starting_pairs
+from .search import BLOCK, NEAR, STAY, WIDE, Details, Expectation, Plan, Search, starting_pairs
 from .splits import propose_splits
 
 MASK = 1.0  # diameter of the basis / the particle's
@@ -33,7 +34,6 @@ AMPLE_EVIDENCE = 500  # with more, a finer band changes neither classes nor pose
 ALL_FOLDS = np.ones(FOLDS, bool)
 SURE = 25.0  # evidence above which a particle's shift is no longer searched on a grid
 TURNS = 4  # iterations from one wide search of a particle to its next
-BLOCK = 320  # particles, at most
 
 #: Gives the averages and the proportions that follow from the marked folds.
 Mixture = Callable[[np.ndarray], "tuple[np.ndarray, np.ndarray]"]
@@ -98,7 +98,7 @@ class MarginalFit(Fit):
             rows = np.flatnonzero(sample.folds == fold)
             starts["frame"][rows] = self._frames(sample.rows[rows], rng.uniform(0, 2 * np.pi))
 
-            def expect(part, search=search):
+            def expect(part: np.ndarray, search: Search = search) -> Expectation:
                 found = search(sample.spectra, sample.weights, starts[part], efforts[part], True)
                 details.best[part] = found.pairs[found.winners]
                 details.aligned[part] = found.aligned[found.winners, :width]
@@ -120,6 +120,8 @@ class MarginalFit(Fit):
             self._stats = recentre(sample, self.basis, spectra, self.radius, self._stats, matches)
         if step.classes:
             self._move(step, details, rng)
+        if step.focus and not sample.filaments:
+            focus(sample, self._stats, matches, details, self._search_among, rng)
 
     def _efforts(self, step: Step) -> np.ndarray:
         """Decide how far each particle's shift is searched: the more doubt, the further.
@@ -179,6 +181,11 @@ class MarginalFit(Fit):
         averages = self._learnt_mixture()(ALL_FOLDS)[0]
         splits = propose_splits(sample, self.basis, self._signal(), averages, matches, details, rng)
         self._stats = split_and_merge(sample, self._stats, matches, details, splits, step)
+
+    def _search_among(self, classes: np.ndarray) -> Search:
+        averages, proportions = (each[classes] for each in self._learnt_mixture()(ALL_FOLDS))
+        mixture = averages, proportions / proportions.sum()
+        return Search(self._plan(*mixture), *mixture, self._priors, polish=True)
 
     def _plan(self, averages: np.ndarray, proportions: np.ndarray) -> Plan:
         sample, settings = self.sample, self.settings

@@ -23,6 +23,9 @@ OPENING = 0.3  # standard errors of variance granted to every feature, so that a
 BAND_WIDTH = 0.12  # of the band limit: the frequencies over which a class's own scale is averaged
 POOLING = 3.0  # how many well-measured features' weight the pooled variance has in that scale
 SMALLEST_SCALE = 0.02
+#: A class's prior goes with this power of its size. At 1, the large classes of a specimen whose
+#: views look alike, such as apoferritin, starve a third of the others.
+SIZE_EXPONENT = 0.85
 
 
 class FoldSums(NamedTuple):
@@ -51,7 +54,7 @@ class FoldSums(NamedTuple):
         return FoldSums(*(np.concatenate(pair, axis=1) for pair in zip(self, other)))
 
     def proportions(self, folds: np.ndarray) -> np.ndarray:
-        counts = self.counts[folds].sum(axis=0) + 1
+        counts = (self.counts[folds].sum(axis=0) + 1) ** SIZE_EXPONENT
         return counts / counts.sum()
 
     def renew(self, fold: int, found: Iterable[Expectation], sample: Sample) -> None:

@@ -9,7 +9,7 @@ from ..base import Matches
 from .folds import FoldSums
 from .schedule import Step
 from .search import Details
-from .splits import Splits
+from .splits import MARGIN_CAP, OUTLIERS, Splits, worth
 
 MERGE_DISCOUNT = 0.5  # an heir adapts to its new members, so a merge costs less than it seems
 
@@ -24,7 +24,8 @@ def split_and_merge(
 ) -> FoldSums:
     """Return the statistics after a step's moves, and renumber the labels of `matches`."""
     classes = len(stats.sizes)
-    costs, heirs = _merge_costs(sample, matches, details, classes)
+    costs = _merge_costs(sample, matches, details, classes)
+    heirs = flows(sample, matches, details, classes).argmax(axis=1)
     parents, dissolved = choose_moves(splits.gains, costs, heirs, step.classes or 1)
     stats = _split(sample, stats, matches, details, splits.leaving, parents)
     kept = np.setdiff1d(np.arange(classes + len(parents)), dissolved)
@@ -75,15 +76,19 @@ def choose_moves(
         dissolve(label)
 
 
-def _merge_costs(
-    sample: Sample, matches: Matches, details: Details, classes: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return what dissolving each class into the others would cost, and its main heir."""
-    usable = sample.usable
-    labels, rivals = matches.labels[usable], details.best["rival"][usable] % classes
-    costs = np.bincount(labels, details.best["margin"][usable].clip(min=0), classes).astype(float)
-    flows = np.bincount(labels * classes + rivals, minlength=classes**2)
-    return sample.pool.sum(costs), sample.pool.sum(flows).reshape(classes, -1).argmax(axis=1)
+def flows(sample: Sample, matches: Matches, details: Details, classes: int) -> np.ndarray:
+    """Count for each class the members whose next best class is each of the others."""
+    pairs = matches.labels * classes + details.best["rival"] % classes
+    counts = np.bincount(pairs[sample.usable], minlength=classes**2)
+    return sample.pool.sum(counts).reshape(classes, classes)
+
+
+def _merge_costs(sample: Sample, matches: Matches, details: Details, classes: int) -> np.ndarray:
+    """Return what dissolving each class into the others would cost."""
+    labels, margins = matches.labels[sample.usable], details.best["margin"][sample.usable]
+    sizes = sample.pool.sum(np.bincount(labels, minlength=classes))
+    totals = sample.pool.sum(np.bincount(labels, margins.clip(0, 2 * MARGIN_CAP), classes))
+    return worth(totals / sizes.clip(1), sizes) * (sizes >= OUTLIERS)
 
 
 def _split(

@@ -32,12 +32,15 @@ def recentre(
 
 
 def centres_of_mass(disc: FourierDisc, spectra: np.ndarray, radius: float) -> np.ndarray:
-    """Return x + iy in Å of the density that stands above the solvent beyond `radius`."""
+    """Return x + iy in Å of the density that stands out from the solvent beyond `radius`."""
     disc = disc.within(3 / radius)
     box = 2 * disc.rings + 4
     blur = np.exp(-2 * (np.abs(disc.frequencies) * radius / 3) ** 2).astype(np.float32)
     images = disc.images(spectra[:, : len(disc)] * blur, box).reshape(len(spectra), -1)
     positions = pixel_positions(box).ravel() * disc.side / box
     images -= images[:, np.abs(positions) >= radius].mean(axis=1, keepdims=True)
+    # Among close neighbours, most of a hollow particle lies below the mean level.
+    sunken = images.max(axis=1) < -images.min(axis=1)
+    images[sunken] = np.abs(images[sunken])
     mass = np.maximum(images - 0.1 * images.max(axis=1, keepdims=True), 0)
     return mass @ positions / (mass.sum(axis=1) + 1e-20)

@@ -24,6 +24,7 @@ class Step(NamedTuple):
     recentre: bool = False  # afterwards bring each class's centre of mass to the middle
     classes: int | None = None  # afterwards split and merge, ending with this many
     births: int = 0  # and found this many more
+    focus: bool = False  # afterwards sort the particles of each view by a domain that varies
 
 
 #: Two passes learn the scale of the given averages and the spread of the shifts.
@@ -50,6 +51,7 @@ def schedule(iterations: int, classes: int) -> tuple[int, tuple[Step, ...]]:
             wide=index < 2,
             climb=index in climbs,
             polish=index == last,
+            focus=index == last,
             recentre=index not in targets and index < last - 1,
             classes=targets.get(index),
             births=math.ceil(BIRTHS * classes) if index in moves[2:-2] else 0,

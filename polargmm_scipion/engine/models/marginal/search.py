@@ -33,13 +33,17 @@ CANDIDATES = 6  # classes that are weighed for a particle, at most
 #: particles, whose views differ only in detail; with the other, simulated ribosomes at an SNR of
 #: 0.04 reached two thirds of the explained variance.
 SCREEN, FINE_SCREEN = (90, 10.0), (220, 14.0)
-SCREEN_SHARE, SCREEN_ENERGY = 0.88, 60  # of what turns with a class; either is enough to screen on
+#: The coarse screen will do if it sees this much energy that turns with a class. Less will do if it
+#: is this share of all that turns, unless the particle is round. Apoferritin has a share of 0.1 of
+#: its whole energy there, ribosomes 0.3 to 0.6, and beta-galactosidase 0.6 to 0.7.
+SCREEN_ENERGY, SCREEN_SHARE, ROUND = 45, 0.88, 0.55
 OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = 40, 5.5, 32
 CELLS = 12  # of the wide grid, that are screened after a particle was located, at most
 CELL_NATS, CELL_SHARE = 5.0, 0.1  # one may trail the best by this, plus this share of its score
 SCREEN_ANGLES, EXACT_ANGLES = 2, 4  # for each angular frequency
 GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that is tried on it
 MAX_RINGS = 12
+BLOCK = 320  # particles that are searched at once, at most
 
 
 class Plan:
@@ -130,15 +134,16 @@ class Search:
     ) -> None:
         """`polish` takes a second step on each shift, with all components."""
         self._plan, self._priors, self.classes = plan, priors, len(averages)
+        self.basis, self.averages = plan.basis, averages
         posed, hands, shifts = plan.posed(averages), 1 + plan.mirror, priors.shift_limit > 0
         self._log_shares = np.log(np.tile(proportions / hands, hands)).astype(np.float32)
-        self._exact = plan.exact(posed, self._log_shares, shifts and polish)
-        self._rough = plan.rough(posed, self._log_shares, shifts)
+        self._exact = plan.exact(posed, self._log_shares)
+        self._rough = plan.rough(posed, self._log_shares)
         self._steps = [self._rough, self._exact][: shifts * (1 + polish)]
         self._outline = None
         if plan.outline and shifts:
             some = plan.outlined
-            self._outline = plan.outline(posed[some], self._log_shares[some], False)
+            self._outline = plan.outline(posed[some], self._log_shares[some])
         self._bounds, self._points = plan.grids(priors)
 
     def __call__(
@@ -154,21 +159,40 @@ class Search:
         `align` asks for the aligned images too.
         """
         data, priors = (spectra.view(np.float32), weights), self._priors
-        nothing = np.empty((0, 0), np.float32)
         if self._outline and (wide := efforts == WIDE).any():
             grids = self._bounds[efforts[wide]], self._points
             found = locate(*data, starts[wide], *grids, *self._outline, priors)
             starts, efforts = _in_place_of(starts, efforts, _likely(found, wide.sum()))
         grids = self._bounds[efforts], self._points
         pairs = screen(*data, starts, *grids, *self._rough, priors, CANDIDATES)
-        for level in self._steps:
-            weigh(*data, pairs, *level, priors, True, nothing)
-        aligned = np.empty((len(pairs), len(self._plan.basis) * align), np.complex64)
-        weigh(*data, pairs, *self._exact, priors, False, floats(aligned))
+        aligned = self._weigh(data, pairs, align)
         if self._plan.mirror and align:
             mirrored = pairs["template"] >= self.classes
             aligned[mirrored] = self._plan.basis.mirror(aligned[mirrored])
         return Expectation(pairs, aligned, share_out(pairs, self._log_shares, self.classes))
+
+    def losses(self, mean_weights: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood that a noise-free image of each class loses in `others`.
+
+        Both have a row for each class.
+        """
+        spectra = self.basis.synthesise(self.averages) * self.basis.disc.spread(mean_weights)
+        rows, near = np.arange(self.classes), self._points[slice(*self._bounds[NEAR])]
+        templates = np.column_stack([rows, others]).repeat(len(near), axis=1)
+        shifts = np.resize(self._priors.shift_mean + near, templates.size)
+        pairs = starting_pairs(rows.repeat(templates.shape[1]), shifts, 0)
+        pairs["template"] = templates.ravel()
+        for _ in range(2):
+            self._weigh((floats(spectra), np.tile(mean_weights, (len(rows), 1))), pairs, False)
+        ratios = pairs["ratio"].reshape(len(rows), -1, len(near)).max(axis=2)
+        return ratios[:, :1] - ratios[:, 1:]
+
+    def _weigh(self, data: tuple, pairs: np.ndarray, align: bool) -> np.ndarray:
+        for level in self._steps:
+            weigh(*data, pairs, *level, self._priors, False, np.empty((0, 0), np.float32))
+        aligned = np.empty((len(pairs), len(self._plan.basis) * align), np.complex64)
+        weigh(*data, pairs, *self._exact, self._priors, True, floats(aligned))
+        return aligned
 
     def matches(self, best: np.ndarray) -> Matches:
         """Return the matches that winning pairs stand for."""
@@ -191,7 +215,8 @@ def _needs_detail(basis: SteerableBasis, averages: np.ndarray, proportions: np.n
     """Tell whether the strongest components hold too little to shortlist the classes."""
     energy = proportions @ power(averages)
     turning = (energy * (basis.orders > 0))[np.argsort(-energy)]
-    return bool(turning[: SCREEN[0]].sum() < min(SCREEN_SHARE * turning.sum(), SCREEN_ENERGY))
+    enough = max(SCREEN_SHARE * turning.sum(), ROUND * energy.sum())
+    return bool(turning[: SCREEN[0]].sum() < min(enough, SCREEN_ENERGY))
 
 
 def _likely(trials: np.ndarray, particles: int) -> np.ndarray:

@@ -7,20 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ...operators.basis import SteerableBasis
+from ...operators.packing import floats
 from ...preparation.sample import Sample
-from ..base import Matches
+from ..base import Matches, take
 from .search import Details
 
-POWER_ITERATIONS = 8
+POWER_ITERATIONS, CUT_ITERATIONS = 8, 4
 SMALLEST_CHILD = 2
 FAINT_SIGNAL = 0.1  # a function with less signal variance than this hardly counts in a cut
 #: Granted to any cut. In faint data a class that mixes views aligns its members too loosely for
 #: the residuals to show it, and only its size gives it away.
 GAIN_PER_MEMBER = 0.5
+#: Nats for each member. Cuts of one view by a small tilt reach 12, and distinct views 30 or more.
+#: The cap keeps a few blobs of ice from outweighing a view.
+DISTINCT, MARGIN_CAP = 12.0, 60.0
+OUTLIERS = 6  # a class with fewer members is worth nothing
 
 
 class Splits(NamedTuple):
-    gains: np.ndarray  # (classes,) log-likelihood that the cut should bring
+    gains: np.ndarray  # (classes,) the `worth` that the cut should bring
     leaving: np.ndarray  # (particles,) bool; who goes to the new class
     misfits: np.ndarray  # (particles,) power of the residual, relative to its noise
 
@@ -41,10 +46,11 @@ def propose_splits(
     """
     pool, classes, rings = sample.pool, len(averages), basis.disc.rings
     groups = [np.flatnonzero(matches.labels == label) for label in range(classes)]
+    slopes = basis.slopes(averages, sample.mean_weights)
     residuals = [
-        _residuals(basis, average, sample.weights[rows, :rings], details, rows)
+        residuals_of(basis, average, slope, sample.weights[rows], take(details, rows)).values
         * np.sqrt(matches.confidence[rows, None])
-        for average, rows in zip(averages, groups)
+        for average, slope, rows in zip(averages, slopes, groups)
     ]
     halves = [sample.folds[rows] % 2 for rows in groups]
     emphasis = signal / (signal + FAINT_SIGNAL)
@@ -58,38 +64,60 @@ def propose_splits(
         axes = pool.sum(np.stack(images)) * paired[:, None]
         axes /= np.linalg.norm(axes, axis=1, keepdims=True) + 1e-20
 
-    leaving, misfits = np.zeros(len(sample), bool), np.zeros(len(sample))
+    places, held_out, misfits = np.zeros((3, len(sample)))
     noise = sample.weights[:, :rings] @ (emphasis @ basis.ring_power) * matches.confidence
-    totals = np.zeros((classes, 3))
     for label, rows in enumerate(groups):
         misfits[rows] = np.square(residuals[label]) @ paired / noise[rows]
-        places = residuals[label] @ axes[label]
-        leaving[rows] = places[:, 2] > 0
-        held_out = places[np.arange(len(rows)), 1 - halves[label]]
-        excess = np.sum(held_out**2 - matches.confidence[rows])
-        totals[label] = excess, leaving[rows].sum(), len(rows)
-    excess, moving, sizes = pool.sum(totals).T
+        along = residuals[label] @ axes[label]
+        places[rows], held_out[rows] = along[:, 2], along[np.arange(len(rows)), 1 - halves[label]]
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        members = matches.labels >= 0
+        return pool.sum(np.bincount(matches.labels[members], values[members], classes))
+
+    sizes, cuts = totals(np.ones(len(sample))), np.zeros(classes)
+    for _ in range(CUT_ITERATIONS):  # two means, so that a minority is cut off cleanly
+        leaving = places > cuts[matches.labels]
+        means = [totals(places * side) / totals(side).clip(1) for side in (leaving, ~leaving)]
+        cuts = np.mean(means, axis=0)
+    moving = totals(leaving)
     # Two means account for 2 / pi of a normal variance, and the log-likelihood has half of that.
-    gains = np.maximum(excess, 0) / np.pi + GAIN_PER_MEMBER * sizes
-    possible = np.minimum(moving, sizes - moving) >= SMALLEST_CHILD
-    return Splits(np.where(possible, gains, -np.inf), leaving, misfits)
+    gains = np.maximum(totals(held_out**2 - matches.confidence), 0) / np.pi
+    smaller = np.minimum(moving, sizes - moving)
+    members = (moving * (sizes - moving) / sizes.clip(1)).clip(1)
+    gains = worth(gains / members, members) * (smaller >= OUTLIERS) + GAIN_PER_MEMBER * sizes
+    return Splits(np.where(smaller >= SMALLEST_CHILD, gains, -np.inf), leaving, misfits)
 
 
-def _residuals(
+def worth(margins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the value of classes whose members each gain `margins` nats by them.
+
+    The likelihood alone would trade a rare view for a finer tilt of a common one. So a class is
+    worth more than that, the more distinct it is.
+    """
+    margins = margins.clip(0, MARGIN_CAP)
+    return sizes * margins * (1 + (margins / DISTINCT) ** 2)
+
+
+class Residuals(NamedTuple):
+    values: np.ndarray  # (particles, 2 * functions)
+    removed: np.ndarray  # (2 * functions, 4) the orthonormal axes that were left out
+
+
+def residuals_of(
     basis: SteerableBasis,
     average: np.ndarray,
+    slopes: np.ndarray,
     weights: np.ndarray,
     details: Details,
-    rows: np.ndarray,
-) -> np.ndarray:
-    """Subtract the average as seen through each particle's own CTF, and leave contrast out.
+) -> Residuals:
+    """Subtract the average as seen through each particle's own CTF. Leave contrast and pose out.
 
-    Otherwise classes would be cut by defocus or by ice thickness.
+    Otherwise classes would be cut by defocus, by ice thickness or by errors of alignment.
     """
-    disc = basis.disc
-    rings = disc.spread(np.eye(disc.rings, dtype=np.float32))
-    by_ring = basis.expand(basis.synthesise(average[None]) * rings).view(np.float32)
-    expected = weights * details.best["gain"][rows, None] @ by_ring
-    residuals = details.aligned[rows].view(np.float32) - expected
-    along = average.view(np.float32)
-    return residuals - np.outer(residuals @ along, along / (along @ along + 1e-9))
+    disc, spectrum = basis.disc, basis.synthesise(average[None])[0]
+    by_ring = basis.expand(spectrum * disc.spread(np.eye(disc.rings, dtype=np.float32)))
+    expected = weights[:, : disc.rings] * details.best["gain"][:, None] @ floats(by_ring)
+    values = floats(details.aligned) - expected
+    removed = np.linalg.qr(floats(np.vstack([average, 1j * basis.orders * average, slopes])).T)[0]
+    return Residuals(values - values @ removed @ removed.T, removed)

@@ -12,9 +12,10 @@ from ...operators.packing import floats
 
 
 class Level:
-    """Some functions of a basis, and how each average's energy is spread over their frequencies.
+    """Some functions of a basis, and how each average changes with a shift.
 
-    That spread is nearly the same whichever fold is left out, so it serves a whole iteration.
+    That is nearly the same whichever fold is left out, so it serves a whole iteration. A particle's
+    own noise does not bias it either, for an image is orthogonal to its derivatives.
     """
 
     def __init__(
@@ -28,31 +29,26 @@ class Level:
     ) -> None:
         """`basis` holds the `functions` of the basis that the averages are in."""
         self._basis, self._functions, self._packed = basis, functions, (expansion, angles)
-        disc, averages = basis.disc, averages[:, functions]
+        averages = averages[:, functions]
+        disc, spectra = basis.disc, basis.synthesise(averages)
+        self._duals = floats(averages / (power(averages).sum(axis=1, keepdims=True) + 1e-20))
         weights, waves = disc.spread(mean_weights), (2 * np.pi * disc.frequencies).astype("c8")
-        self._derivatives = 1j * weights * np.stack([waves.real, waves.imag])
-        shares = power(basis.synthesise(averages)) + np.float32(1e-20)
-        total = shares @ weights
-        shares /= total[:, None]
-        # Below 1 for a basis that is cut short of its functions' reach.
-        scale = np.where(total > 1e-12, total / (power(averages).sum(axis=1) + 1e-20), 1)
-        self._ring_shares = disc.ring_sums(shares) * scale[:, None]
+        self._slopes = floats(basis.slopes(averages, mean_weights))
+        shares = power(spectra) * weights + np.float32(1e-20)
         moments = np.stack([power(waves), (waves**2).real, (waves**2).imag], axis=1)
-        self._curvature = shares @ (moments * weights[:, None] / 2)
+        self._curvature = shares @ moments / (2 * shares.sum(axis=1, keepdims=True))
 
     def __call__(
-        self, averages: np.ndarray, log_shares: np.ndarray, climbs: bool
+        self, averages: np.ndarray, log_shares: np.ndarray
     ) -> tuple[Expansion, Angles, Templates]:
-        """Return the kernels' arguments for one fold. Only a search that `climbs` needs slopes."""
-        averages = averages[:, self._functions]
-        slopes = np.empty((len(averages), 0), np.complex64)
-        if climbs:
-            spectra = self._basis.synthesise(averages)[:, None] * self._derivatives
-            slopes = self._basis.expand(spectra.reshape(2 * len(averages), -1))
+        """Return the kernels' arguments for one fold."""
+        basis, averages = self._basis, averages[:, self._functions]
+        # Without its fold, a class of a few particles may be far weaker, and so must its slopes.
+        strengths = np.einsum("kj,kj->k", floats(averages), self._duals)
         templates = Templates(
             floats(averages),
-            floats(slopes.reshape(len(averages), -1)),
-            self._ring_shares * power(averages).sum(axis=1, keepdims=True),
+            self._slopes.reshape(len(averages), -1) * strengths[:, None],
+            basis.disc.ring_sums(power(basis.synthesise(averages))),
             self._curvature,
             log_shares,
         )

@@ -17,7 +17,10 @@ import numba
 from llvmlite import binding
 from numba.core import caching, compiler, event, runtime, serialize
 
-CPU_FEATURES: str = numba.config.CPU_FEATURES
+_config: Any = numba.config  # its settings, and some options of njit, are missing from the stubs
+_njit: Any = numba.njit
+
+CPU_FEATURES: str = _config.CPU_FEATURES
 if CPU_FEATURES is None:
     CPU_FEATURES = binding.get_host_cpu_features().flatten()
 
@@ -28,31 +31,31 @@ _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    compiled = _njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     compiled._cache = _Cache(function.__name__)
     return compiled
 
 
 def allocating(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel that makes arrays."""
-    return numba.njit(function, **_INTERNAL)
+    return _njit(function, **_INTERNAL)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel that makes no arrays, and so need not count references."""
-    return numba.njit(function, _nrt=False, **_INTERNAL)
+    return _njit(function, _nrt=False, **_INTERNAL)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Like `routine`, for a short function whose values should stay in registers."""
-    return numba.njit(function, _nrt=False, forceinline=True, **_INTERNAL)
+    return _njit(function, _nrt=False, forceinline=True, **_INTERNAL)
 
 
 @lru_cache(maxsize=None)
 def cache_folder() -> Path | None:
     """Return a folder of the user's for this source, compiler and CPU, if one can be written."""
     digest = hashlib.sha256(f"{sys.version} {numba.__version__} {CPU_FEATURES}".encode())
-    digest.update((numba.config.CPU_NAME or binding.get_host_cpu_name()).encode())
+    digest.update((_config.CPU_NAME or binding.get_host_cpu_name()).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

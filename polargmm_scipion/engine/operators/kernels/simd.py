@@ -13,15 +13,16 @@ import operator
 from typing import Any, Callable
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .compiler import CPU_FEATURES
 
 LANES = 32 if "+avx512f" in CPU_FEATURES else 16  # two registers of AVX-512, or of AVX2
 
 Vector = Any  # for annotations; it exists only in compiled code
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 
 _INT = ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)

@@ -196,8 +196,8 @@ def _highest(even_cos: Vector, even_sin: Vector, odd_cos: Vector, odd_sin: Vecto
 
 
 @routine
-def find_peak(basis: Expansion, angles: Angles, work: Workspace) -> tuple[Vector, Vector]:
-    """Fill `work.products`. Return the highest, and the angle of the peak between grid points."""
+def try_angles(basis: Expansion, angles: Angles, work: Workspace) -> tuple[Vector, Vector]:
+    """Fill `work.products`. Return the highest, and its angle."""
     for t in range(0, len(angles.values), 2):
         even = _sums(work.series, angles.table, t, 0, basis.even_orders)
         odd = _sums(work.series, angles.table, t, basis.even_orders, len(basis.orders))
@@ -212,7 +212,12 @@ def find_peak(basis: Expansion, angles: Angles, work: Workspace) -> tuple[Vector
         here = angles.values[row // 4] * (1 - 2 * (row % 2)) + math.pi * (row % 4 // 2)
         angle = if_greater(load(work.products, row), best, here, angle)
         best = maximum(best, load(work.products, row))
+    return best, angle
 
+
+@routine
+def step_to_peak(basis: Expansion, angles: Angles, angle: Vector, work: Workspace) -> Vector:
+    """Return Newton's step from an angle of the grid to the peak of the series."""
     fill_phasors(0 - angle, splat(0.0), work.phasors)
     slope = curvature = splat(0.0)
     for order in range(len(basis.orders)):
@@ -221,7 +226,7 @@ def find_peak(basis: Expansion, angles: Angles, work: Workspace) -> tuple[Vector
         real, imag = times(u, v, c, s)
         slope, curvature = slope + imag * m, curvature + real * (m * m)
     newton = slope / maximum(curvature, splat(1e-9))
-    return best, angle + clip(newton, -angles.step / 2, angles.step / 2)
+    return clip(newton, -angles.step / 2, angles.step / 2)
 
 
 @routine

@@ -18,9 +18,10 @@ from .steerable import (
     average_over_angles,
     correlate_each,
     expand,
-    find_peak,
     new_workspace,
     rotate,
+    step_to_peak,
+    try_angles,
 )
 from .tiles import cos, exp, gather, log, new_tile, scatter, sin, times
 
@@ -36,13 +37,14 @@ def weigh(
     angles: Angles,
     templates: Templates,
     priors: Priors,
-    climb: bool,
+    final: bool,
     aligned: np.ndarray,
 ) -> None:
-    """Fill in each pair's angle and energy. If `climb`, take a Gauss-Newton step on its shift.
+    """Fill in each pair's angle and energy, and take a Gauss-Newton step on its shift.
 
-    Otherwise fill in its variance, gain and ratio, and put the posterior mean of the image in the
-    template's frame into `aligned`, (pairs, 2 * functions), unless that has no columns.
+    If `final`, also fill in its variance, gain and ratio, and put the posterior mean of the image
+    in the template's frame into `aligned`, (pairs, 2 * functions), unless that has no columns.
+    The ratio and the image follow the step by a Taylor series, which spares another expansion.
     """
     size = templates.coefficients.shape[1]
     work, own = new_workspace(basis, angles), new_tile(2 * size + basis.rings + 3)
@@ -60,33 +62,35 @@ def weigh(
 
         x, y, frame = from_lanes(tile["x"]), from_lanes(tile["y"]), from_lanes(tile["frame"])
         gather(spectra, tile["row"], 2 * basis.frequencies, work.spectra)
-        expand(basis, x, y, variance * (0.0 if climb else 1.0), work)
+        expand(basis, x, y, variance * (1.0 if final else 0.0), work)
         rotate(basis, frame, work)
         gather(templates.coefficients, tile["template"], size, own)
         correlate_each(basis.orders, own, work)
-        peak, angle = find_peak(basis, angles, work)
-        to_lanes(tile["angle"], frame + angle)
+        angle = try_angles(basis, angles, work)[1]
+        turn = step_to_peak(basis, angles, angle, work)
+        to_lanes(tile["angle"], frame + angle + turn)
         to_lanes(tile["energy"], energy)
+        # A strong particle's peak is narrower than the grid's step, so the grid is laid on it.
+        rotate(basis, turn if final else angle + turn, work)
 
-        if climb:
-            rotate(basis, angle, work)
-            gather(templates.slopes, tile["template"], 2 * size, own)
-            slope = _dot(work.images, own, size), _dot(work.images, own[size:], size)
-            dx, dy = _step(priors, x, y, frame + angle, slope, round_, oval)
-            to_lanes(tile["x"], x + dx / determinant)
-            to_lanes(tile["y"], y + dy / determinant)
-            continue
-        gain = mean_gain(priors.contrast_variance, peak, energy)
-        ratio = log_ratio(priors.contrast_variance, peak, energy)
-        ratio += log(_softmax(work.products, peak, gain)) - angles.log_total
+        ratio = splat(0.0)
+        if final:
+            correlate_each(basis.orders, own, work)
+            peak = try_angles(basis, angles, work)[0]
+            gain = mean_gain(priors.contrast_variance, peak, energy)
+            ratio = log_ratio(priors.contrast_variance, peak, energy)
+            ratio += log(_softmax(work.products, peak, gain)) - angles.log_total
+            average_over_angles(basis, angles, work)
+            to_lanes(tile["variance"], variance)
+            to_lanes(tile["gain"], gain)
         if priors.shift_limit:  # less the Kullback-Leibler divergence of the shift's posterior
             narrowing = variance / priors.shift_variance
             ratio += log_shift_density(priors, tile) + log(narrowing) + 1 - narrowing
-        to_lanes(tile["variance"], variance)
-        to_lanes(tile["gain"], gain)
-        to_lanes(tile["ratio"], ratio)
+            gather(templates.slopes, tile["template"], 2 * size, own)
+            ratio += _step(priors, tile, work.images, own, size, round_, oval)
+        if final:
+            to_lanes(tile["ratio"], ratio)
         if aligned.shape[1]:
-            average_over_angles(basis, angles, work)
             scatter(work.images, aligned[start : start + LANES])
 
 
@@ -100,14 +104,33 @@ def _dot(a: np.ndarray, b: np.ndarray, rows: int) -> Vector:
 
 @inline
 def _step(
-    priors: Priors, x: Vector, y: Vector, angle: Vector, slope: tuple, round_: Vector, oval: tuple
-) -> tuple[Vector, Vector]:
-    """Return Newton's step times the determinant. Slope and curvature are in the class's frame."""
+    priors: Priors,
+    pairs: np.ndarray,
+    images: np.ndarray,
+    slopes: np.ndarray,
+    size: int,
+    round_: Vector,
+    oval: tuple,
+) -> Vector:
+    """Move the shifts and the images by Newton's step, and return the log-probability gained.
+
+    Images, slopes and the curvature are in the class's frame.
+    """
+    x, y, angle = from_lanes(pairs["x"]), from_lanes(pairs["y"]), from_lanes(pairs["angle"])
     c, s = cos(angle), sin(angle)
     pull = times(x - priors.shift_mean.real, y - priors.shift_mean.imag, c, s)
-    a, b = slope[0] - pull[0] / priors.shift_variance, slope[1] - pull[1] / priors.shift_variance
+    a = _dot(images, slopes, size) - pull[0] / priors.shift_variance
+    b = _dot(images, slopes[size:], size) - pull[1] / priors.shift_variance
     skew = times(oval[0], oval[1], a, 0 - b)
-    return times(round_ * a - skew[0], round_ * b - skew[1], c, 0 - s)
+    scale = 1 / (round_ * round_ - oval[0] * oval[0] - oval[1] * oval[1])
+    dx, dy = (round_ * a - skew[0]) * scale, (round_ * b - skew[1]) * scale
+    for row in range(size):
+        change = load(slopes, row) * dx + load(slopes, size + row) * dy
+        store(images, row, load(images, row) - change)
+    step = times(dx, dy, c, 0 - s)
+    to_lanes(pairs["x"], x + step[0])
+    to_lanes(pairs["y"], y + step[1])
+    return (a * dx + b * dy) * 0.5
 
 
 @routine
