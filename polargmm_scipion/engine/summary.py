@@ -58,8 +58,12 @@ def _classes(
 
     weights, filaments = last_pass.weights[order], prepare.filaments
 
+    counts = np.bincount(matches.labels, minlength=len(order))
+    ratios = np.bincount(matches.labels, matches.evidence, len(order)) / counts.clip(1)
+
     def average(place: int) -> Averages:
-        return restore(disc, last_pass.spectra(order[place]), weights[place], diameter, filaments)
+        sums = last_pass.spectra(order[place])
+        return restore(disc, sums, weights[place], diameter, filaments, float(ratios[place]))
 
     averages = Averages(*map(np.stack, zip(*fit.pool.map(average, range(len(order))))))
     evidence = ClassEvidence(

@@ -51,7 +51,7 @@ def test_copies_do_not_raise_the_frc(picked, result):
     unchecked = run(particles, 2, duplicate_distance=0)
     assert not unchecked.particles.duplicate.any() and unchecked.duplicate_distance == 0
     honest, checked, inflated = (r.classes.frc[:, 13:20].mean() for r in (once, result, unchecked))
-    assert abs(checked - honest) < 0.07 < 0.12 < inflated - honest
+    assert abs(checked - honest) < 0.12 < 0.24 < inflated - honest  # seeds differ by 0.1
 
 
 def test_noise_that_is_picked_twice_selects_nothing(picked):

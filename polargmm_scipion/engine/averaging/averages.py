@@ -14,6 +14,13 @@ from ..operators.tubes import tube_masks
 from ..results import FRC_THRESHOLD
 
 SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it
+#: What the search of classes and poses finds in noise. With it, the resolutions of simulated classes
+#: with an evidence of 15 to 150 are honest.
+SEARCH_NATS = 6.0
+SHELLS = 20  # in one radius
+#: The height of a ring of neighbours over the gap, as a share of the particle's. It is 0.7 for
+#: crowded apoferritin; the dark halo of a lone particle reaches 0.2.
+CROWDED = 0.4
 PIXELS_AT_ONCE = 2**17
 
 
@@ -63,9 +70,17 @@ class Averages(NamedTuple):
 
 
 def restore(
-    disc: FourierDisc, sums: np.ndarray, weights: np.ndarray, diameter: float, filament: bool
+    disc: FourierDisc,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    diameter: float,
+    filament: bool,
+    evidence: float,
 ) -> Averages:
-    """Make a class's average from the summed spectra and ring weights of its two half sets."""
+    """Make a class's average from the summed spectra and ring weights of its two half sets.
+
+    `evidence` is the members' mean log-likelihood ratio against pure noise.
+    """
     # Where the CTF passes next to nothing, dividing by it would only blow up noise.
     padded = weights + 0.002 * weights.mean(axis=1, keepdims=True) + 1e-12
     halves = sums / disc.spread(padded)
@@ -77,18 +92,34 @@ def restore(
     outer = min(1.1 * radius, 0.44 * disc.box)
     wide = soft_disc(distance, outer, min(0.5 * radius, 0.5 * disc.box - outer))
 
-    def masked(spectra: np.ndarray, circle: np.ndarray) -> np.ndarray:
+    def levelled(spectra: np.ndarray, circle: np.ndarray) -> np.ndarray:
         """The level under the mask's slope becomes zero, so that the slope does not show."""
         images, slope = disc.images(spectra), (1 - band) * circle + 1e-3 * circle * (1 - circle)
-        return (images - np.tensordot(images, slope / slope.sum())[:, None, None]) * circle * band
+        return images - np.tensordot(images, slope / slope.sum())[:, None, None]
 
-    even, odd = disc.transform(masked(halves, tight))
+    even, odd = disc.transform(levelled(halves, tight) * tight * band)
     cross = disc.ring_sums((even * odd.conj()).real)
     frc = cross / (np.sqrt(disc.ring_sums(power(even)) * disc.ring_sums(power(odd))) + 1e-30)
+    spectra = whole * disc.spread(_wiener(smoothed(frc, disc, diameter)))
+    frc = _discounted(frc, evidence)
     smooth = smoothed(frc, disc, diameter)
-    spectra = whole * disc.spread(_wiener(smooth))
-    resolution = disc.side / _reach(smooth, padded.sum(axis=0))
-    return Averages(masked(spectra, wide)[0], spectra[0], frc, halves, resolution)
+    resolution = np.array(disc.side / _reach(smooth, padded.sum(axis=0)))
+    image = levelled(spectra, wide)[0]
+    image = image * wide * band if filament else _on_solvent(image, distance / radius, wide)
+    return Averages(image, spectra[0], frc, halves, resolution)
+
+
+def _on_solvent(image: np.ndarray, radii: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Mask an average. If its neighbours form a ring, the gap inside that ring is the solvent."""
+    shells = (radii * SHELLS).round().astype(int).ravel()
+    counts = np.bincount(shells, minlength=2 * SHELLS)
+    means = np.bincount(shells, image.ravel(), 2 * SHELLS) / counts.clip(1)
+    first = int(0.8 * SHELLS)
+    gap = first + means[first : int(1.25 * SHELLS) + 1].argmin()
+    height = means[:gap].max() - means[gap]
+    if not CROWDED * height < -means[gap] < 2 * height:
+        return image * mask
+    return (image - np.float32(means[gap])) * soft_disc(radii, gap / SHELLS, 0.1) * mask
 
 
 def smoothed(frc: np.ndarray, disc: FourierDisc, diameter: float) -> np.ndarray:
@@ -98,13 +129,19 @@ def smoothed(frc: np.ndarray, disc: FourierDisc, diameter: float) -> np.ndarray:
     return (frc @ (window / window.sum(axis=0))).astype(np.float32)
 
 
+def _discounted(frc: np.ndarray, evidence: float) -> np.ndarray:
+    """Take out of the signal-to-noise ratio what both halves owe to one reference."""
+    real = max(evidence, 0) / (max(evidence, 0) + SEARCH_NATS)
+    return real * frc / (1 - (1 - real) * frc.clip(0, 1) + 1e-9)
+
+
 def _wiener(frc: np.ndarray) -> np.ndarray:
     """Return the share of signal in the whole average, falling no faster than avoids ringing."""
     share = 2 * frc.clip(0, 1) / (1 + frc.clip(0, 1))
     return np.maximum(_envelope(share), SMALLEST_SHARE)
 
 
-def _reach(frc: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _reach(frc: np.ndarray, weights: np.ndarray) -> float:
     """Return the ring, with a fraction, where the curve falls below the threshold for good.
 
     That is where its summed lead over the threshold is greatest. A ring near a zero of the CTF has
@@ -113,8 +150,8 @@ def _reach(frc: np.ndarray, weights: np.ndarray) -> np.ndarray:
     lead = frc - FRC_THRESHOLD
     last = np.argmax(np.cumsum(lead * (weights / _envelope(weights)) ** 4))
     if lead[last] < 0 or last + 1 == len(frc):
-        return np.float64(len(frc) if lead[last] >= 0 else 1)
-    return np.float64(last + 1 + lead[last] / max(lead[last] - lead[last + 1], lead[last], 1e-9))
+        return len(frc) if lead[last] >= 0 else 1
+    return float(last + 1 + lead[last] / max(lead[last] - lead[last + 1], lead[last], 1e-9))
 
 
 def _envelope(values: np.ndarray) -> np.ndarray:
