@@ -44,8 +44,11 @@ class CommonLines:
 
     def blurred(self, width: float) -> CommonLines:
         """Return the comparison under a Gaussian filter of this width in cycles."""
-        gains = np.exp(-0.5 * (CYCLES / width) ** 2).astype(np.float32)
-        return CommonLines(self._lines * gains, self._noise * gains**2)
+        return self._filtered(np.exp(-0.5 * (CYCLES / width) ** 2))
+
+    def beyond(self, cycles: float) -> CommonLines:
+        """Return the comparison without the frequencies below this one."""
+        return self._filtered(1 - np.exp(-((CYCLES / cycles) ** 4)))
 
     def mismatch(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the mismatch of each class in `rows` with each in `columns`."""
@@ -61,6 +64,10 @@ class CommonLines:
         """Return the mismatch that noise alone would give those pairs."""
         noise, powers = self._noise.sum(axis=1), self._powers.mean(axis=1)
         return (noise[rows, None] + noise[columns]) / (powers[rows, None] + powers[columns])
+
+    def _filtered(self, gains: np.ndarray) -> CommonLines:
+        gains = gains.astype(np.float32)
+        return CommonLines(self._lines * gains, self._noise * gains**2)
 
     def _search(self, one: int, others: np.ndarray) -> np.ndarray:
         samples = len(CYCLES)

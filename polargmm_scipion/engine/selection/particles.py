@@ -19,6 +19,8 @@ UNRELATED = 0.8  # the mismatch from which not even a faint class can be a view;
 OUTLINE = 3.0  # cycles across the diameter that survive when views are mixed
 OUTLINE_LIMIT = 0.018  # mixed views of real ribosomes reach 0.014, and junk starts at 0.022
 BLURRED_CONTRAST = 0.15  # of the molecule's; mixed views of ribosomes have 0.4, carbon 0.1
+SURROUNDINGS = 2.5  # cycles across the diameter, up to which neighbours change an average
+DETAIL_LIMIT = 0.05  # beyond them; crowded apoferritin reaches 0.05, and junk starts at 0.075
 OWN_MOLECULE = 0.15  # the mismatch from which a lone class is no odd view; stain reaches 0.05
 
 
@@ -33,7 +35,7 @@ class _Specimen:
     def __init__(self, evidence: ClassEvidence, gradients: Gradients) -> None:
         lines, looks = CommonLines.of(gradients), appearance(evidence, gradients)
         self._evidence, self._molecules = evidence, find_molecules(evidence, lines, looks)
-        self._outlines = lines.blurred(OUTLINE)
+        self._outlines, self._details = lines.blurred(OUTLINE), lines.beyond(SURROUNDINGS)
         self._looks = [Appearance(*figures) for figures in zip(*looks)]
 
         everyone = np.arange(len(evidence.sizes))
@@ -48,7 +50,8 @@ class _Specimen:
         """Return the best case that can be made for a class."""
         found = self._as_view(index)
         if found.score < SELECTED:
-            found = max(found, self._as_mixture(index), self._as_stranger(index))
+            cases = self._as_mixture, self._as_crowded, self._as_stranger
+            found = max(found, *(case(index) for case in cases))
         return found if found.score >= SELECTED else Finding(found.score, self._fault(index))
 
     def _as_view(self, index: int) -> Finding:
@@ -91,6 +94,16 @@ class _Specimen:
         score = passing(OUTLINE_LIMIT / max(mismatch, 1e-6))
         return Finding(min(score, DOUBTFUL), scores.BLURRED, nearest)
 
+    def _as_crowded(self, index: int) -> Finding:
+        """Judge a class as a view in other surroundings, which change its lowest frequencies."""
+        nearest, one = self._nearest[index], np.array([index])
+        witnesses = self._molecules[nearest].group.witnesses
+        if not self._evidence.vouches[index] or witnesses.tolist() == [index]:
+            return Finding(0.0, scores.UNMATCHED)
+        mismatch = mismatch_with(self._details, one, witnesses, self._evidence.say)[0]
+        score = passing(DETAIL_LIMIT / max(mismatch, 1e-6))
+        return Finding(min(score, DOUBTFUL), scores.LOOSE, nearest)
+
     def _as_stranger(self, index: int) -> Finding:
         """Judge a class as an odd view, or as the only one of another molecule."""
         look, main, nearest = self._looks[index], self._molecules[0].look, self._nearest[index]
@@ -100,6 +113,9 @@ class _Specimen:
         detail = (look.frequency / main.frequency) ** 2 * look.structure / main.structure
         detail = min(detail, 1) ** min(self._mismatch[index] / OWN_MOLECULE, 1)
         score = passing(likeness(look, main) * detail / LEAST_LIKENESS)
+        # One class sets no standard of contrast: it may be the end view of a rod.
+        if len(self._molecules[0].group.members) == 1 and look.strength > DIM * main.strength:
+            score = max(score, passing(2 * look.structure / main.structure))
         reach = max(OWN_MOLECULE, 2 * TOLERANCE * self._molecules[nearest].group.spread)
         molecule = len(self._molecules) + index if self._mismatch[index] > reach else nearest
         return Finding(min(score, DOUBTFUL), scores.UNMATCHED, molecule)
