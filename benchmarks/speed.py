@@ -21,7 +21,6 @@ from harness import Dataset, Run
 from relion import Relion
 
 FIGURES = ("explained", "frc", "sorting_f1", "acc", "ami", "ae2", "te2")
-KERNEL = "import kernel; print(*kernel.measure())"
 
 
 def main() -> None:
@@ -50,7 +49,6 @@ def main() -> None:
         if relion:
             name = f"{args.threads} thread{'s' * (args.threads > 1)}"
             compare(relion, data, work / "relion", name, ours[name], args)
-    print_kernel()
 
 
 def dataset(args: Namespace, work: Path) -> Dataset:
@@ -113,15 +111,6 @@ def print_runs(title: str, runs: dict[str, tuple[Run, dict[str, float]]], base: 
         for name, (run, figures) in runs.items()
     ]
     harness.print_table(title, ["run", *harness.COST_HEADS, "speed-up", *names], rows)
-
-
-def print_kernel() -> None:
-    output = harness.run([sys.executable, "-c", KERNEL], Path(__file__).parent).output
-    kernel, matmul = map(float, output.split()[-2:])
-    print(
-        f"\nThe scoring kernel runs at {kernel:.1f} GFLOPS, {kernel / matmul:.0%} of the "
-        f"{matmul:.1f} GFLOPS that float32 matrix products reach here."
-    )
 
 
 if __name__ == "__main__":

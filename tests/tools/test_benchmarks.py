@@ -76,7 +76,18 @@ def test_speed(small_set, tmp_path):
     theirs = evaluate_files(tmp_path / "kept/relion/run_it001_data.star", small_set)
     assert f"{theirs['acc']:.3f}" in next(cells for cells in rows if cells[0].startswith("RELION"))
     assert row(rows, "stage") == ["1 thread"]
-    assert "CPU acceleration" in output and "GFLOPS" in output
+    assert "CPU acceleration" in output
+
+
+def test_shares_add_up_to_the_job(small_set):
+    options = "--classes=2", "--diameter=180"
+    command = [sys.executable, BENCHMARKS / "shares.py", small_set / "particles.star", *options]
+    output = subprocess.check_output(command, text=True)
+    rows = [line.split("|")[1:-1] for line in output.splitlines() if line.startswith("|")][2:]
+    *stages, whole = (float(cells[1]) for cells in rows)
+    assert sum(stages) == pytest.approx(whole, abs=0.05)
+    serial = {cells[0].strip(): cells[2].strip() for cells in rows}
+    assert serial["read"] == "100%" != serial["fit"] and "GFLOPS" in output
 
 
 def test_scale_repeats_images(tmp_path):

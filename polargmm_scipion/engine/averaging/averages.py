@@ -14,8 +14,8 @@ from ..operators.tubes import tube_masks
 from ..results import FRC_THRESHOLD
 
 SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it
-#: What the search of classes and poses finds in noise. With it, the resolutions of simulated classes
-#: with an evidence of 15 to 150 are honest.
+#: What the search of classes and poses finds in noise. With it, the resolutions of simulated
+#: classes with an evidence of 15 to 150 are honest.
 SEARCH_NATS = 6.0
 SHELLS = 20  # in one radius
 #: The height of a ring of neighbours over the gap, as a share of the particle's. It is 0.7 for

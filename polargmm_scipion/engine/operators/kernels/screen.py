@@ -21,8 +21,8 @@ from .steerable import (
 )
 from .tiles import gather, maximum, new_tile
 
-#: A template may trail the best by this, plus this share of its score. Classes are not centred quite
-#: alike, and with a share of 0.08 strong particles stayed in whichever class they were in.
+#: A template may trail the best by this, plus this share of its score. Classes are not centred
+#: quite alike, and with a share of 0.08 strong particles stayed in whichever class they were in.
 TRAIL_NATS, TRAIL_SHARE = 4.0, 0.2
 
 
