@@ -11,7 +11,7 @@ from polargmm_scipion.engine.operators.grids import ring_grid
 from polargmm_scipion.engine.operators.kernels.images import add_turned, whiten
 from polargmm_scipion.engine.operators.kernels.likelihood import PAIR, Priors
 from polargmm_scipion.engine.operators.kernels.screen import locate, screen
-from polargmm_scipion.engine.operators.kernels.steerable import mix_radially
+from polargmm_scipion.engine.operators.kernels.steerable import mix_radially, ring_powers
 from polargmm_scipion.engine.operators.kernels.weigh import accumulate, share_out, weigh
 from polargmm_scipion.engine.operators.packing import floats, moved, pack_angles, pack_basis
 from polargmm_scipion.engine.preparation.normalise import Normaliser
@@ -185,6 +185,15 @@ def test_shares_are_the_posterior_and_add_up_to_the_class_sums(seed):
     assert_close(sums, members * pairs["gain"] @ aligned, 1e-4)
     assert_close(weight_sums, members * pairs["gain"] ** 2 @ weights[pairs["row"]], 1e-4)
     assert_close(counts, members.sum(axis=1), 1e-4)
+
+
+def test_ring_powers_are_those_of_the_turning_spectrum():
+    basis, rng = make_basis(48)[0], np.random.default_rng(0)
+    z = rng.standard_normal((COUNT, 2 * len(basis)), np.float32).view(np.complex64)
+    z.imag[:, basis.orders == 0] = 0
+    turned = (basis.rotate(z, angle) for angle in np.linspace(0, 2 * np.pi, 128, endpoint=False))
+    expected = np.mean([basis.disc.ring_sums(power(basis.synthesise(t))) for t in turned], axis=0)
+    assert_close(ring_powers(floats(z), basis.order_bounds, basis.ring_overlaps), expected, 0.01)
 
 
 def test_radial_mixing_is_a_block_diagonal_product():

@@ -53,6 +53,12 @@ class SteerableBasis:
         """Each function's squared norm within each ring, (functions, rings)."""
         return self.disc.ring_sums(np.square(self.profiles))
 
+    @cached_property
+    def ring_overlaps(self) -> np.ndarray:
+        """For each function and each of its order up to it, their product within each ring."""
+        later, earlier = np.nonzero(np.tril(self.orders[:, None] == self.orders))
+        return self.disc.ring_sums(self.profiles[later] * self.profiles[earlier])
+
     def expand(self, spectra: np.ndarray) -> np.ndarray:
         """Return the inner products of spectra with the functions, (n, functions)."""
         spectra = spectra[:, : len(self.disc)]

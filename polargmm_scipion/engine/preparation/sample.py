@@ -17,7 +17,7 @@ from .duplicates import DuplicateCheck
 from .whitening import Preparation
 
 FOLDS = 8
-PCA_PARTICLES = 5000
+PCA_PARTICLES = 2500  # the covariance has blocks of a dozen functions at most, so these suffice
 
 
 class Sample:
@@ -50,10 +50,11 @@ class Sample:
         self.weights = np.empty((len(mine), disc.rings), np.float32)
         self.usable = np.empty(len(mine), bool)
 
-        parts = blocks(np.arange(len(mine)), prepare.block_size)
-        for part, batch in zip(parts, pool.map(lambda p: prepare(self.rows[p], disc), parts)):
-            self.spectra[part], self.weights[part] = batch.spectra, batch.weights
-            self.usable[part] = batch.rejection == 0
+        def fill(part: np.ndarray) -> None:
+            self.spectra[part], self.weights[part], rejection = prepare(self.rows[part], disc)
+            self.usable[part] = rejection == 0
+
+        list(pool.map(fill, blocks(np.arange(len(mine)), prepare.block_size)))
         usable = self.gather(self.usable)
         self.count = int(usable.sum())
         if not self.count:
@@ -105,7 +106,7 @@ class Sample:
 
         rows = np.flatnonzero(self.usable & (self.places < PCA_PARTICLES))
         nothing = np.zeros((len(basis) + 1, len(basis)))
-        found = self.pool.sum(sum(map(moments, blocks(rows, 512)), nothing))
+        found = self.pool.sum(sum(self.pool.map(moments, blocks(rows, 256)), nothing))
         found /= max(self.pool.sum(len(rows)), 1)
         second, mean = found[:-1], found[-1:]
         components, variances = basis.principal_components(second - centred * mean.T @ mean)

@@ -20,7 +20,7 @@ class Step(NamedTuple):
 
     wide: bool = False  # search all shifts for all particles
     climb: bool = False  # first move to the next band, if there is signal there
-    polish: bool = False  # refine each pose on all components
+    polish: bool = False  # take one more step on each shift
     recentre: bool = False  # afterwards bring each class's centre of mass to the middle
     classes: int | None = None  # afterwards split and merge, ending with this many
     births: int = 0  # and found this many more

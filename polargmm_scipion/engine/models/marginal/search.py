@@ -10,6 +10,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that 
 MAX_RINGS = 12
 BLOCK = 320  # particles that are searched at once, at most
 
+_pack_whole = lru_cache(maxsize=1)(pack_basis)  # a basis lasts for several iterations
+
 
 class Plan:
     """What the searches of one iteration have in common."""
@@ -67,7 +70,8 @@ class Plan:
             part = basis
             if len(functions) < len(basis) or band < np.inf:
                 part = basis.take(functions, basis.disc.within(band / diameter))
-            packed, count = pack_basis(part), density * max(part.orders.max(), 8)
+            packed = _pack_whole(part) if part is basis else pack_basis(part)
+            count = density * max(part.orders.max(), 8)
             count = settings.angles if settings.angles and band < np.inf else count
             angles = pack_angles(packed, count, psi_deviation)
             return Level(part, functions, packed, angles, posed[which], mean_weights)
@@ -132,14 +136,14 @@ class Search:
         priors: Priors,
         polish: bool,
     ) -> None:
-        """`polish` takes a second step on each shift, with all components."""
+        """`polish` takes one more step on each shift."""
         self._plan, self._priors, self.classes = plan, priors, len(averages)
         self.basis, self.averages = plan.basis, averages
         posed, hands, shifts = plan.posed(averages), 1 + plan.mirror, priors.shift_limit > 0
         self._log_shares = np.log(np.tile(proportions / hands, hands)).astype(np.float32)
         self._exact = plan.exact(posed, self._log_shares)
         self._rough = plan.rough(posed, self._log_shares)
-        self._steps = [self._rough, self._exact][: shifts * (1 + polish)]
+        self._steps = shifts * (1 + polish)
         self._outline = None
         if plan.outline and shifts:
             some = plan.outlined
@@ -188,8 +192,8 @@ class Search:
         return ratios[:, :1] - ratios[:, 1:]
 
     def _weigh(self, data: tuple, pairs: np.ndarray, align: bool) -> np.ndarray:
-        for level in self._steps:
-            weigh(*data, pairs, *level, self._priors, False, np.empty((0, 0), np.float32))
+        for _ in range(self._steps):
+            weigh(*data, pairs, *self._rough, self._priors, False, np.empty((0, 0), np.float32))
         aligned = np.empty((len(pairs), len(self._plan.basis) * align), np.complex64)
         weigh(*data, pairs, *self._exact, self._priors, True, floats(aligned))
         return aligned
@@ -214,8 +218,9 @@ def starting_pairs(rows: np.ndarray, shifts: np.ndarray, frames: np.ndarray | fl
 def _needs_detail(basis: SteerableBasis, averages: np.ndarray, proportions: np.ndarray) -> bool:
     """Tell whether the strongest components hold too little to shortlist the classes."""
     energy = proportions @ power(averages)
-    turning = (energy * (basis.orders > 0))[np.argsort(-energy)]
-    enough = max(SCREEN_SHARE * turning.sum(), ROUND * energy.sum())
+    strongest = np.argsort(-energy)[: FINE_SCREEN[0]]
+    turning = energy[strongest] * (basis.orders[strongest] > 0)
+    enough = max(SCREEN_SHARE * turning.sum(), ROUND * energy[strongest].sum())
     return bool(turning[: SCREEN[0]].sum() < min(enough, SCREEN_ENERGY))
 
 

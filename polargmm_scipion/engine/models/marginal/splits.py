@@ -8,6 +8,7 @@ import numpy as np
 
 from ...operators.basis import SteerableBasis
 from ...operators.packing import floats
+from ...parallel.pool import blocks
 from ...preparation.sample import Sample
 from ..base import Matches, take
 from .search import Details
@@ -47,28 +48,36 @@ def propose_splits(
     pool, classes, rings = sample.pool, len(averages), basis.disc.rings
     groups = [np.flatnonzero(matches.labels == label) for label in range(classes)]
     slopes = basis.slopes(averages, sample.mean_weights)
-    residuals = [
-        residuals_of(basis, average, slope, sample.weights[rows], take(details, rows)).values
-        * np.sqrt(matches.confidence[rows, None])
-        for average, slope, rows in zip(averages, slopes, groups)
-    ]
+
+    def weighted(label: int) -> np.ndarray:
+        rows, own = groups[label], (averages[label], slopes[label])
+        values = residuals_of(basis, *own, sample.weights[rows], take(details, rows)).values
+        return values * np.sqrt(matches.confidence[rows, None])
+
+    residuals = list(pool.map(weighted, range(classes)))
     halves = [sample.folds[rows] % 2 for rows in groups]
     emphasis = signal / (signal + FAINT_SIGNAL)
     paired = np.repeat(emphasis, 2)  # for the real and the imaginary part
 
     # Three axes for each class: of the even half, the odd half and the whole.
-    masks = [np.stack([half == 0, half == 1, half >= 0], axis=1) for half in halves]
-    axes = rng.standard_normal((classes, len(paired), 3), np.float32)
+    masks = [np.stack([half == 0, half == 1, half >= 0]) for half in halves]
+    axes = rng.standard_normal((classes, 3, len(paired)), np.float32)
+
+    def stretched(some: np.ndarray) -> np.ndarray:
+        # One axis at a time is twice as fast as a product with so narrow a matrix.
+        each = ((residuals[k], axes[k, i], masks[k][i]) for k in some for i in range(3))
+        return np.reshape([r @ axis * mask @ r for r, axis, mask in each], (len(some), 3, -1))
+
+    parts = blocks(np.arange(classes), -(-classes // pool.threads))
     for _ in range(POWER_ITERATIONS):
-        images = [r.T @ (r @ axis * mask) for r, axis, mask in zip(residuals, axes, masks)]
-        axes = pool.sum(np.stack(images)) * paired[:, None]
-        axes /= np.linalg.norm(axes, axis=1, keepdims=True) + 1e-20
+        axes = pool.sum(np.concatenate(list(pool.map(stretched, parts)))) * paired
+        axes /= np.linalg.norm(axes, axis=2, keepdims=True) + 1e-20
 
     places, held_out, misfits = np.zeros((3, len(sample)))
     noise = sample.weights[:, :rings] @ (emphasis @ basis.ring_power) * matches.confidence
     for label, rows in enumerate(groups):
         misfits[rows] = np.square(residuals[label]) @ paired / noise[rows]
-        along = residuals[label] @ axes[label]
+        along = residuals[label] @ axes[label].T
         places[rows], held_out[rows] = along[:, 2], along[np.arange(len(rows)), 1 - halves[label]]
 
     def totals(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
 from ...operators.kernels.likelihood import Templates
-from ...operators.kernels.steerable import Angles, Expansion
+from ...operators.kernels.steerable import Angles, Expansion, ring_powers
 from ...operators.packing import floats
 
 
@@ -48,7 +48,7 @@ class Level:
         templates = Templates(
             floats(averages),
             self._slopes.reshape(len(averages), -1) * strengths[:, None],
-            basis.disc.ring_sums(power(basis.synthesise(averages))),
+            ring_powers(floats(averages), basis.order_bounds, basis.ring_overlaps),
             self._curvature,
             log_shares,
         )

@@ -265,3 +265,23 @@ def mix_radially(coefficients: np.ndarray, bounds: np.ndarray, matrix: np.ndarra
                 store_complex(after, j, (real, imag))
         scatter(after, out[start : start + LANES])
     return out
+
+
+@kernel
+def ring_powers(coefficients: np.ndarray, bounds: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """Return each image's power within each ring, averaged over its turns, (n, rings)."""
+    size, rings, rows = coefficients.shape[1], overlaps.shape[1], np.arange(len(coefficients))
+    tile, out = new_tile(size), np.empty((len(rows), rings), np.float32)
+    for start in range(0, len(out), LANES):
+        gather(coefficients, rows[start : start + LANES], size, tile)
+        powers, pair = new_tile(rings), 0
+        for order in range(len(bounds) - 1):
+            for j in range(bounds[order], bounds[order + 1]):
+                for i in range(bounds[order], j + 1):
+                    (a, b), (c, d) = load_complex(tile, i), load_complex(tile, j)
+                    product = (a * c + b * d) * (1.0 if i == j else 2.0)
+                    for ring in range(rings):
+                        store(powers, ring, load(powers, ring) + product * overlaps[pair, ring])
+                    pair += 1
+        scatter(powers, out[start : start + LANES])
+    return out
