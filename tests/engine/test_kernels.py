@@ -42,6 +42,7 @@ class Problem:
         grid = pack_angles(packed, angles, deviation)
         level = Level(basis, np.arange(len(basis)), packed, grid, self.averages, ones)
         self.level = level(self.averages, self.log_shares)
+        self.ring_powers = turning_ring_powers(basis, self.averages)
         self.data = floats(self.spectra), self.weights
         t = grid.values.astype(float)
         self.angles = np.r_[t, -t, np.pi + t, np.pi - t]
@@ -55,8 +56,12 @@ class Problem:
         return self.basis.rotate(z, frame + self.angles)
 
     def energies(self, row):
-        spread = self.basis.disc.spread(self.weights[row])
-        return power(self.basis.synthesise(self.averages)) @ spread
+        return self.ring_powers @ self.weights[row, : self.basis.disc.rings]
+
+
+def turning_ring_powers(basis, z):
+    turned = (basis.rotate(z, angle) for angle in np.linspace(0, 2 * np.pi, 128, endpoint=False))
+    return np.mean([basis.disc.ring_sums(power(basis.synthesise(t))) for t in turned], axis=0)
 
 
 def over_contrast(product, energy):
@@ -191,8 +196,7 @@ def test_ring_powers_are_those_of_the_turning_spectrum():
     basis, rng = make_basis(48)[0], np.random.default_rng(0)
     z = rng.standard_normal((COUNT, 2 * len(basis)), np.float32).view(np.complex64)
     z.imag[:, basis.orders == 0] = 0
-    turned = (basis.rotate(z, angle) for angle in np.linspace(0, 2 * np.pi, 128, endpoint=False))
-    expected = np.mean([basis.disc.ring_sums(power(basis.synthesise(t))) for t in turned], axis=0)
+    expected = turning_ring_powers(basis, z)
     assert_close(ring_powers(floats(z), basis.order_bounds, basis.ring_overlaps), expected, 0.01)
 
 
