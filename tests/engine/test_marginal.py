@@ -30,7 +30,7 @@ def test_the_e_step_matches_a_brute_force_sum_over_poses():
 
     shares, starts = np.array([0.5, 0.5]), starting_pairs(np.arange(8), np.zeros(8), 0.3)
     plan = Plan(basis, averages, shares, ones, 72, Settings())
-    search = Search(plan, averages, shares, Priors(20.0, 0j, 9.0, 1e-8), polish=True)
+    search = Search(plan, averages, shares, Priors(20.0, 0j, 9.0, 1e-8), last=True)
     pairs, _, winners = search(spectra, np.tile(ones, (8, 1)), starts, np.full(8, WIDE), False)
     found = search.matches(pairs[winners])
 
@@ -45,6 +45,26 @@ def test_the_e_step_matches_a_brute_force_sum_over_poses():
     assert found.labels.tolist() == [0, 1] * 4
     assert np.abs(found.shifts - shifts).max() < 1.5
     assert np.abs(np.angle(np.exp(1j * (found.angles - angles)))).max() < 0.2
+
+
+def test_only_the_last_search_sends_a_borderline_image_to_the_faint_class():
+    basis, ones = make_basis(48)
+    sharp = encode(basis, blobs(48, 1))
+    sharp *= np.sqrt(80 / power(sharp).sum())
+    averages, shares = np.concatenate([sharp, 0.1 * sharp]), np.array([0.8, 0.2])
+    strengths = np.linspace(0.1, 1, 40, dtype=np.float32)[:, None]
+    spectra = basis.synthesise(strengths * sharp)
+    starts, efforts = starting_pairs(np.arange(40), np.zeros(40), 0), np.full(40, WIDE)
+    plan = Plan(basis, averages, shares, ones, 72, Settings())
+
+    def faint(last):
+        search = Search(plan, averages, shares, Priors(0.0, 0j, 9.0, 1e-8), last)
+        pairs, _, winners = search(spectra, np.tile(ones, (40, 1)), starts, efforts, False)
+        return search.matches(pairs[winners]).labels == 1
+
+    before, after = faint(last=False), faint(last=True)
+    assert after[before].all() and after.sum() > before.sum()
+    assert not after[strengths[:, 0] > 0.8].any()
 
 
 def noisy_sums(basis, truth, members, rng):

@@ -18,7 +18,9 @@ STRICT_TOLERANCE = 1.6  # spreads, for dim classes and blobs; ice comes within 2
 UNRELATED = 0.8  # the mismatch from which not even a faint class can be a view; TRPV1's reach 0.6
 OUTLINE = 3.0  # cycles across the diameter that survive when views are mixed
 OUTLINE_LIMIT = 0.018  # mixed views of real ribosomes reach 0.014, and junk starts at 0.022
-BLURRED_CONTRAST = 0.15  # of the molecule's; mixed views of ribosomes have 0.4, carbon 0.1
+#: Contrast times strength, each over the molecule's. Mixed views of round particles have 0.09 or
+#: more, and a blur of real beta-galactosidase's poor picks up to 0.04.
+FAINTEST_MIXTURE = 0.06
 SURROUNDINGS = 2.5  # cycles across the diameter, up to which neighbours change an average
 DETAIL_LIMIT = 0.05  # beyond them; crowded apoferritin reaches 0.05, and junk starts at 0.075
 OWN_MOLECULE = 0.15  # the mismatch from which a lone class is no odd view; stain reaches 0.05
@@ -84,10 +86,11 @@ class _Specimen:
 
         It has lost their detail and some of their contrast, but not their outline and mass.
         """
-        nearest = self._nearest[index]
+        nearest, look = self._nearest[index], self._looks[index]
         group, typical, _ = self._molecules[nearest]
-        contrast = self._looks[index].contrast / typical.contrast
-        if not (self._evidence.vouches[index] and BLURRED_CONTRAST < contrast < 1):
+        contrast = look.contrast / typical.contrast
+        visible = contrast * look.strength > FAINTEST_MIXTURE * typical.strength
+        if not (self._evidence.vouches[index] and visible and contrast < 1):
             return Finding(0.0, scores.UNMATCHED)
         one = np.array([index])
         mismatch = mismatch_with(self._outlines, one, group.witnesses, self._evidence.say)[0]

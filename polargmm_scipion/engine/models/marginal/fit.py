@@ -94,7 +94,7 @@ class MarginalFit(Fit):
         width = len(self.basis) if step.classes else 0
         details = Details(starts.copy(), np.zeros((len(sample), width), np.complex64))
         for fold in range(FOLDS):
-            search = Search(plan, *mixture(np.arange(FOLDS) != fold), self._priors, step.polish)
+            search = Search(plan, *mixture(np.arange(FOLDS) != fold), self._priors, step.last)
             rows = np.flatnonzero(sample.folds == fold)
             starts["frame"][rows] = self._frames(sample.rows[rows], rng.uniform(0, 2 * np.pi))
 
@@ -145,7 +145,7 @@ class MarginalFit(Fit):
         self._fitted = Matches(*(sample.gather(column)[order] for column in self.matches))
         mixture = self._given_mixture(rng) if self.settings.align_only else self._learnt_mixture()
         final = mixture(ALL_FOLDS)
-        self._search = Search(self._plan(*final), *final, self._priors, polish=True)
+        self._search = Search(self._plan(*final), *final, self._priors, last=True)
         self._frame = rng.uniform(0, 2 * np.pi)
 
     def assign(self, rows: np.ndarray, batch: Batch) -> Matches:
@@ -185,7 +185,7 @@ class MarginalFit(Fit):
     def _search_among(self, classes: np.ndarray) -> Search:
         averages, proportions = (each[classes] for each in self._learnt_mixture()(ALL_FOLDS))
         mixture = averages, proportions / proportions.sum()
-        return Search(self._plan(*mixture), *mixture, self._priors, polish=True)
+        return Search(self._plan(*mixture), *mixture, self._priors, last=True)
 
     def _plan(self, averages: np.ndarray, proportions: np.ndarray) -> Plan:
         sample, settings = self.sample, self.settings

@@ -20,7 +20,7 @@ class Step(NamedTuple):
 
     wide: bool = False  # search all shifts for all particles
     climb: bool = False  # first move to the next band, if there is signal there
-    polish: bool = False  # take one more step on each shift
+    last: bool = False  # search as for the rest of the set
     recentre: bool = False  # afterwards bring each class's centre of mass to the middle
     classes: int | None = None  # afterwards split and merge, ending with this many
     births: int = 0  # and found this many more
@@ -28,7 +28,7 @@ class Step(NamedTuple):
 
 
 #: Two passes learn the scale of the given averages and the spread of the shifts.
-ALIGN_ONLY = Step(wide=True), Step(wide=True), Step(wide=True, polish=True)
+ALIGN_ONLY = Step(wide=True), Step(wide=True), Step(wide=True, last=True)
 
 
 def schedule(iterations: int, classes: int) -> tuple[int, tuple[Step, ...]]:
@@ -50,7 +50,7 @@ def schedule(iterations: int, classes: int) -> tuple[int, tuple[Step, ...]]:
         Step(
             wide=index < 2,
             climb=index in climbs,
-            polish=index == last,
+            last=index == last,
             focus=index == last,
             recentre=index not in targets and index < last - 1,
             classes=targets.get(index),

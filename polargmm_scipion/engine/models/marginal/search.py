@@ -44,6 +44,9 @@ CELL_NATS, CELL_SHARE = 5.0, 0.1  # one may trail the best by this, plus this sh
 SCREEN_ANGLES, EXACT_ANGLES = 2, 4  # for each angular frequency
 GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that is tried on it
 MAX_RINGS = 12
+#: Nats that a faint class is granted for each that it falls short of half a typical one, and at
+#: most. Set on real beta-galactosidase, where it takes 60 poor picks out of the sharp classes.
+BLUR_ALLOWANCE, GREATEST_ALLOWANCE = 0.3, 5.0
 BLOCK = 320  # particles that are searched at once, at most
 
 _pack_whole = lru_cache(maxsize=1)(pack_basis)  # a basis lasts for several iterations
@@ -134,16 +137,18 @@ class Search:
         averages: np.ndarray,
         proportions: np.ndarray,
         priors: Priors,
-        polish: bool,
+        last: bool,
     ) -> None:
-        """`polish` takes one more step on each shift."""
+        """The `last` search takes one more step on each shift, and allows for blurred classes."""
         self._plan, self._priors, self.classes = plan, priors, len(averages)
         self.basis, self.averages = plan.basis, averages
         posed, hands, shifts = plan.posed(averages), 1 + plan.mirror, priors.shift_limit > 0
+        if last:
+            proportions = _allowing_for_blur(averages, proportions)
         self._log_shares = np.log(np.tile(proportions / hands, hands)).astype(np.float32)
         self._exact = plan.exact(posed, self._log_shares)
         self._rough = plan.rough(posed, self._log_shares)
-        self._steps = shifts * (1 + polish)
+        self._steps = shifts * (1 + last)
         self._outline = None
         if plan.outline and shifts:
             some = plan.outlined
@@ -222,6 +227,17 @@ def _needs_detail(basis: SteerableBasis, averages: np.ndarray, proportions: np.n
     turning = energy[strongest] * (basis.orders[strongest] > 0)
     enough = max(SCREEN_SHARE * turning.sum(), ROUND * energy[strongest].sum())
     return bool(turning[: SCREEN[0]].sum() < min(enough, SCREEN_ENERGY))
+
+
+def _allowing_for_blur(averages: np.ndarray, proportions: np.ndarray) -> np.ndarray:
+    """Raise the odds of faint classes: one blur of unlike images understates their likelihood."""
+    nats = power(averages).sum(axis=1) / 2
+    order = np.argsort(nats)
+    typical = nats[order[np.argmax(np.cumsum(proportions[order]) >= 0.5)]]
+    odds = proportions * np.exp(
+        np.clip(BLUR_ALLOWANCE * (typical / 2 - nats), 0, GREATEST_ALLOWANCE)
+    )
+    return odds / odds.sum()
 
 
 def _likely(trials: np.ndarray, particles: int) -> np.ndarray:
