@@ -142,7 +142,9 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
 
     def _describe(self, result: Classification, numbers: np.ndarray) -> list[str]:
         sizes = result.classes.sizes
-        origin = "given" if self.particleDiameter.hasValue() else "estimated"
+        origin = "the default for filaments" if result.filaments else "estimated"
+        if self.particleDiameter.hasValue():
+            origin = "given"
         lines = [
             f"{sizes.sum():,} particles in {np.count_nonzero(sizes)} classes; "
             f"{result.kept.sum():,} of them are recommended.",
