@@ -245,6 +245,14 @@ def test_a_class_without_signal_is_unsure_only_if_the_particles_are_that_faint()
     assert not judged(images[0], 0.15 * images[1], sizes=sizes, strength=40).selected[8]
 
 
+@pytest.mark.parametrize(("size", "kept"), [(200, True), (1500, False)])
+def test_a_scarce_faint_species_does_not_excuse_a_crowd_without_signal(size, kept):
+    small = views("small", 4, 1)
+    images = views("protein", 10), small[:3], 0.4 * small[3:]
+    found = judged(*images, sizes=[300] * 10 + [150] * 3 + [size], strength=60)
+    assert found.molecules.tolist() == [1] * 10 + [2] * 3 + [2 * kept]
+
+
 def test_a_handful_of_particles_is_kept_but_never_scores_high():
     found = judged(views("protein", 10), sizes=[100] * 6 + [9, 5, 3, 2], strength=300)
     assert found.verdicts.tolist() == ["keep"] * 6 + ["unsure"] * 4

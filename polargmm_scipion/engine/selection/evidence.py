@@ -11,7 +11,7 @@ from ..operators.fourier import FourierDisc
 
 HANDFUL = 10  # particles; the average of fewer is too noisy to hold other classes against
 # The share of a molecule's own particles that fit noise better than their class, from which a class
-# without signal may be made of such. It is 0.15 for TRPV1, and 0.01 for the other real sets.
+# without signal may be made of such. It is 0.08 to 0.17 for TRPV1, and 0.01 for the other sets.
 FAINT = 0.05
 
 

@@ -16,6 +16,9 @@ from .scores import DOUBTFUL, SELECTED, SURE, Finding, passing
 DIM = 0.4  # of the molecule's strength; a flat view has 0.5, a blur of poor picks under 0.3
 STRICT_TOLERANCE = 1.6  # spreads, for dim classes and blobs; ice comes within 2 of a ribosome
 UNRELATED = 0.8  # the mismatch from which not even a faint class can be a view; TRPV1's reach 0.6
+#: A class without signal may hold this many particles of a lesser molecule for each in its own
+#: classes. TRPV1's largest holds 0.6; empty picks beside a few fragments hold 3.
+MOST_LOST = 2.0
 OUTLINE = 3.0  # cycles across the diameter that survive when views are mixed
 OUTLINE_LIMIT = 0.018  # mixed views of real ribosomes reach 0.014, and junk starts at 0.022
 #: Contrast times strength, each over the molecule's. Mixed views of round particles have 0.09 or
@@ -74,7 +77,9 @@ class _Specimen:
 
         # Noise can leave a class in doubt, but cannot make it match.
         doubt = limit + (0 if suspect else self._noise[index])
-        if faint and look.strength < typical.strength:
+        sizes = self._evidence.sizes
+        too_many = nearest > 0 and sizes[index] > MOST_LOST * sizes[group.members].sum()
+        if faint and look.strength < typical.strength and not too_many:
             doubt = UNRELATED
         if mismatch <= doubt:
             score = DOUBTFUL - (DOUBTFUL - SELECTED) * mismatch / doubt
