@@ -1,4 +1,4 @@
-"""A run's record of itself: progress, time by stage, and checkpoints."""
+"""A run's record of itself: progress, time by stage, previews and checkpoints."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Callable, Iterator
 import numpy as np
 
 from ..errors import InputError
-from .models.base import State
+from .models.base import Fit, State
 from .parallel.pool import Pool
 from .runtime import Runtime
 
@@ -27,6 +27,7 @@ class Monitor:
         if self._state.setdefault("version", np.array(STATE_VERSION)) != STATE_VERSION:
             raise InputError("the checkpoint is from a later release; upgrade, or start afresh")
         self._due = time.monotonic() + runtime.checkpoint_seconds
+        self._preview_due = time.monotonic()
         self._costs: dict[str, float] = {}
         self._done = 0.0
 
@@ -49,6 +50,17 @@ class Monitor:
         report(1)
         self._done += cost
         seconds[name] = seconds.get(name, 0) + time.perf_counter() - start
+
+    def preview(self, fit: Fit) -> None:
+        """Show the averages of the iteration that has just ended, if a preview is due."""
+        runtime, done = self._runtime, len(fit.history)
+        due = done == fit.iterations or time.monotonic() >= self._preview_due
+        if runtime.preview and due and self._pool.rank == 0:
+            (spectra, sizes), disc = fit.class_spectra(), fit.basis.disc
+            box = max(2 * disc.rings + 2, 48)
+            runtime.iteration = done, fit.iterations
+            runtime.preview(disc.images(spectra, box), sizes.round().astype(int), disc.side / box)
+            self._preview_due = time.monotonic() + runtime.preview_seconds
 
     def recall(self, section: str) -> State:
         """Return what an interrupted run kept under this name; empty if nothing."""

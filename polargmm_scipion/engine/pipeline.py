@@ -65,7 +65,7 @@ def classify(
             sample = Sample(prepare, rows, disc, pool, runtime, duplicates)
 
         fit = density(sample, settings, max_shift, min(classes, sample.count), start)
-        _run_em(fit, monitor, runtime)
+        _run_em(fit, monitor)
         last_pass = _run_last_pass(LastPass(prepare, fit, duplicates.copies), fit, monitor)
         with monitor.stage("restore"):
             matches = last_pass.matches
@@ -209,7 +209,7 @@ def _costs(particles: Particles, fitted: int, classes: int, settings: Settings) 
     }
 
 
-def _run_em(fit: Fit, monitor: Monitor, runtime: Runtime) -> None:
+def _run_em(fit: Fit, monitor: Monitor) -> None:
     seed = fit.settings.seed
     if state := monitor.recall("fit"):
         fit.restore(state)
@@ -218,13 +218,7 @@ def _run_em(fit: Fit, monitor: Monitor, runtime: Runtime) -> None:
             fit.iterate(np.random.default_rng([seed, 1, index]))
             monitor.keep(fit=fit.state)
             report((index + 1) / fit.iterations)
-            if runtime.preview and fit.pool.rank == 0:
-                (spectra, sizes), disc = fit.class_spectra(), fit.basis.disc
-                box = max(2 * disc.rings + 2, 48)
-                runtime.iteration = index + 1, fit.iterations
-                runtime.preview(
-                    disc.images(spectra, box), sizes.round().astype(int), disc.side / box
-                )
+            monitor.preview(fit)
         fit.finish(np.random.default_rng([seed, 2]))
 
 

@@ -39,3 +39,4 @@ class Runtime:
     notify: Callable[[str], None] | None = None
     #: Filled in before each preview: the iterations that are done, and all that there will be.
     iteration: tuple[int, int] = (0, 0)
+    preview_seconds: float = 0.0  # the least time between two previews; the last is always made

@@ -98,9 +98,10 @@ def _diagnostics(prepare: Preparation, fit: Fit, matches: Matches) -> Diagnostic
     count = min(SHOWN_PARTICLES, len(sample.all_rows))
     mine = np.flatnonzero(sample.places < count)
     own = take(matches, sample.rows[mine])
-    aligned = basis.rotate(basis.expand(sample.moved(mine, own.shifts, basis.disc)), own.angles)
-    aligned[own.mirrored] = basis.mirror(aligned[own.mirrored])
-    aligned = fit.pool.assemble(aligned[:, shown], sample.places[mine], count)
+    part, columns = basis.take(np.sort(shown)), np.argsort(np.argsort(shown))
+    aligned = part.rotate(part.expand(sample.moved(mine, own.shifts, part.disc)), own.angles)
+    aligned[own.mirrored] = part.mirror(aligned[own.mirrored])
+    aligned = fit.pool.assemble(aligned[:, columns], sample.places[mine], count)
     labels = matches.labels[sample.all_rows[:count]]
 
     log_likelihood, reassigned = np.array(fit.history).reshape(-1, 2).T

@@ -23,7 +23,7 @@ from .ranks import Ranks
 from .released import read_as_released
 
 MAX_THREADS = 1024
-CHECKPOINT_SECONDS = 5.0
+CHECKPOINT_SECONDS, PREVIEW_SECONDS = 5.0, 2.0
 
 _RESUMING = {
     Claim.RESUMED: "Resuming from the checkpoint.",
@@ -140,7 +140,7 @@ class Job:
     def _runtime(self, ranks: Ranks, notes: list[str]) -> Runtime:
         cores = ranks.cores()
         runtime = Runtime(self.threads or cores, ranks.comm, self.scratch)
-        runtime.checkpoint_seconds = CHECKPOINT_SECONDS
+        runtime.checkpoint_seconds, runtime.preview_seconds = CHECKPOINT_SECONDS, PREVIEW_SECONDS
         if self.cache_gb is not None:
             runtime.cache_bytes = int(self.cache_gb * 2**30)
         if self.scratch:

@@ -62,6 +62,13 @@ def test_a_cache_that_cannot_be_made_names_the_folder(tmp_path):
         quick(Runtime(scratch=tmp_path / "missing", cache_bytes=0))
 
 
+def test_spaced_previews_still_show_the_first_and_the_last_iteration():
+    seen = []
+    runtime = Runtime(1, preview=lambda *_: seen.append(runtime.iteration), preview_seconds=1e6)
+    quick(runtime)
+    assert seen == [(1, 9), (9, 9)]
+
+
 def test_progress_rises_to_the_end_and_previews_follow_each_iteration():
     shares, previews = [], []
     quick(Runtime(1, progress=lambda _, s: shares.append(s), preview=lambda *p: previews.append(p)))

@@ -34,12 +34,6 @@ class SteerableBasis:
         self.order_index = np.searchsorted(self.distinct_orders, orders)
         self._even = 2 * int(np.sum(orders % 2 == 0))
 
-        turns = unit_phasors(np.outer(self.distinct_orders, np.angle(disc.frequencies)))
-        scale = np.where(orders > 0, 2**0.5, 1).astype(np.float32)[:, None]
-        functions = turns[self.order_index] * (self.profiles * scale)
-        #: (frequencies, 2 * functions) takes a spectrum's real or imaginary part to coefficients.
-        self.matrix = np.ascontiguousarray(functions.T).view(np.float32)
-
     def __len__(self) -> int:
         return len(self.orders)
 
@@ -49,6 +43,14 @@ class SteerableBasis:
         return np.where(self.orders > 0, 2, 1).astype(np.float32)
 
     @cached_property
+    def matrix(self) -> np.ndarray:
+        """(frequencies, 2 * functions) takes a real or an imaginary spectrum to coefficients."""
+        turns = unit_phasors(np.outer(np.angle(self.disc.frequencies), self.distinct_orders))
+        functions = turns.take(self.order_index, axis=1)
+        functions *= self.profiles.T * np.sqrt(self.dimensions)
+        return functions.view(np.float32)
+
+    @cached_property
     def ring_power(self) -> np.ndarray:
         """Each function's squared norm within each ring, (functions, rings)."""
         return self.disc.ring_sums(np.square(self.profiles))
@@ -56,8 +58,12 @@ class SteerableBasis:
     @cached_property
     def ring_overlaps(self) -> np.ndarray:
         """For each function and each of its order up to it, their product within each ring."""
-        later, earlier = np.nonzero(np.tril(self.orders[:, None] == self.orders))
+        later, earlier = self._pairs
         return self.disc.ring_sums(self.profiles[later] * self.profiles[earlier])
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(np.tril(self.orders[:, None] == self.orders))
 
     def expand(self, spectra: np.ndarray) -> np.ndarray:
         """Return the inner products of spectra with the functions, (n, functions)."""
@@ -126,7 +132,15 @@ class SteerableBasis:
     def take(self, functions: np.ndarray, disc: FourierDisc | None = None) -> SteerableBasis:
         """Return some of the functions, given in rising order, optionally cut to a smaller disc."""
         disc = disc or self.disc
-        return SteerableBasis(disc, self.orders[functions], self.profiles[functions, : len(disc)])
+        if len(functions) == len(self) and len(disc) == len(self.disc):
+            return self
+        part = SteerableBasis(disc, self.orders[functions], self.profiles[functions, : len(disc)])
+        # The fit takes new parts in each iteration, and cutting a table is quicker than making it.
+        columns = self.matrix[: len(disc)].view(np.complex64).take(functions, axis=1)
+        part.matrix = columns.view(np.float32)
+        both = np.isin(self._pairs, functions).all(axis=0)
+        part.ring_overlaps = self.ring_overlaps[both, : disc.rings]
+        return part
 
     def _recombined(self, mixing: Callable[[slice], np.ndarray]) -> SteerableBasis:
         slices = sorted(self.order_slices, key=lambda rows: rows.start)

@@ -99,14 +99,15 @@ class MarginalFit(Fit):
             starts["frame"][rows] = self._frames(sample.rows[rows], rng.uniform(0, 2 * np.pi))
 
             def expect(part: np.ndarray, search: Search = search) -> Expectation:
-                found = search(sample.spectra, sample.weights, starts[part], efforts[part], True)
-                details.best[part] = found.pairs[found.winners]
+                own = starts.take(part), efforts[part]  # indexing records is far slower
+                found = search(sample.spectra, sample.weights, *own, True)
+                details.best.put(part, found.pairs.take(found.winners))
                 details.aligned[part] = found.aligned[found.winners, :width]
                 return found
 
             size = int(np.clip(-(-len(rows) // self.pool.threads), 16, BLOCK))
             self._stats.renew(fold, self.pool.map(expect, blocks(rows, size)), sample)
-        put(matches, sample.usable, search.matches(details.best[sample.usable]))
+        put(matches, sample.usable, search.matches(details.best.compress(sample.usable)))
         self.record(np.flatnonzero(sample.usable), before)
 
         self._priors = with_shifts(self._priors, sample, matches, details.best)
@@ -158,7 +159,7 @@ class MarginalFit(Fit):
             centres = self._priors.shift_mean + self.starting_shifts(spectra, weights)[new]
             starts = starting_pairs(new, centres, self._frames(rows[new], self._frame))
             pairs, _, winners = search(spectra, weights, starts, np.full(len(new), WIDE), False)
-            put(matches, new, search.matches(pairs[winners]))
+            put(matches, new, search.matches(pairs.take(winners)))
         return matches
 
     def state(self) -> State:

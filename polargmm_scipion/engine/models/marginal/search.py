@@ -70,9 +70,8 @@ class Plan:
         posed, strongest = self.posed(averages), np.argsort(-power(averages).sum(axis=0))
 
         def level(functions: np.ndarray, band: float, density: int, which: np.ndarray) -> Level:
-            part = basis
-            if len(functions) < len(basis) or band < np.inf:
-                part = basis.take(functions, basis.disc.within(band / diameter))
+            disc = basis.disc.within(band / diameter) if band < np.inf else basis.disc
+            part = basis.take(functions, disc)
             packed = _pack_whole(part) if part is basis else pack_basis(part)
             count = density * max(part.orders.max(), 8)
             count = settings.angles if settings.angles and band < np.inf else count
@@ -170,7 +169,7 @@ class Search:
         data, priors = (spectra.view(np.float32), weights), self._priors
         if self._outline and (wide := efforts == WIDE).any():
             grids = self._bounds[efforts[wide]], self._points
-            found = locate(*data, starts[wide], *grids, *self._outline, priors)
+            found = locate(*data, starts.compress(wide), *grids, *self._outline, priors)
             starts, efforts = _in_place_of(starts, efforts, _likely(found, wide.sum()))
         grids = self._bounds[efforts], self._points
         pairs = screen(*data, starts, *grids, *self._rough, priors, CANDIDATES)
@@ -245,7 +244,7 @@ def _likely(trials: np.ndarray, particles: int) -> np.ndarray:
     scores = trials["ratio"].reshape(particles, -1)
     ranked = np.sort(scores, axis=1)[:, -CELLS:]
     lowest = ranked[:, -1] - CELL_NATS - CELL_SHARE * np.abs(ranked[:, -1])
-    return trials[np.ravel(scores >= np.maximum(lowest, ranked[:, 0])[:, None])]
+    return trials.compress(np.ravel(scores >= np.maximum(lowest, ranked[:, 0])[:, None]))
 
 
 def _in_place_of(
@@ -253,7 +252,6 @@ def _in_place_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Put the cells in place of the wide searches."""
     rest = efforts != WIDE
-    joined = np.empty(rest.sum() + len(cells), PAIR)
-    joined[: rest.sum()], joined[rest.sum() :] = starts[rest], cells
+    joined = np.frombuffer(starts.compress(rest).tobytes() + cells.tobytes(), PAIR)
     order = np.argsort(joined["row"], kind="stable")
-    return joined[order], np.r_[efforts[rest], np.full(len(cells), CELL)][order]
+    return joined.take(order), np.append(efforts[rest], np.full(len(cells), CELL))[order]
