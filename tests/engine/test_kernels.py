@@ -10,6 +10,7 @@ from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positio
 from polargmm_scipion.engine.operators.grids import ring_grid
 from polargmm_scipion.engine.operators.kernels.images import add_turned, whiten
 from polargmm_scipion.engine.operators.kernels.likelihood import PAIR, Priors
+from polargmm_scipion.engine.operators.kernels.residuals import stretch
 from polargmm_scipion.engine.operators.kernels.screen import locate, screen
 from polargmm_scipion.engine.operators.kernels.steerable import mix_radially, ring_powers
 from polargmm_scipion.engine.operators.kernels.weigh import accumulate, share_out, weigh
@@ -198,6 +199,17 @@ def test_ring_powers_are_those_of_the_turning_spectrum():
     z.imag[:, basis.orders == 0] = 0
     expected = turning_ring_powers(basis, z)
     assert_close(ring_powers(floats(z), basis.order_bounds, basis.ring_overlaps), expected, 0.01)
+
+
+def test_stretching_multiplies_each_axis_by_the_scatter_matrix_of_its_rows():
+    rng, bounds = np.random.default_rng(0), np.array([2, 20, 20, COUNT])
+    residuals, halves = rng.standard_normal((COUNT, 21), np.float32), rng.integers(2, size=COUNT)
+    axes = rng.standard_normal((CLASSES, 3, 21), np.float32)
+    found = stretch(residuals, halves, bounds, axes)
+    for k, which in np.ndindex(CLASSES, 3):
+        rows = [r for r in range(*bounds[k : k + 2]) if which in (halves[r], 2)]
+        expected = residuals[rows].T @ residuals[rows] @ axes[k, which]
+        np.testing.assert_allclose(found[k, which], expected, atol=1e-3)
 
 
 def test_radial_mixing_is_a_block_diagonal_product():

@@ -43,7 +43,9 @@ class Sample:
         self.diameter, self.filaments = prepare.diameter, prepare.filaments
         #: Of the whole set, if its angles are to be searched near them.
         self.psi_priors = prepare.particles.psi_priors if self.filaments else None
-        mine = pool.share(np.arange(len(rows)))
+        # Each rank gets its part of the first particles, which the PCA is run on.
+        parts = np.split(np.arange(len(rows)), [PCA_PARTICLES])
+        mine = np.concatenate([pool.share(part) for part in parts])
         self.places = mine[np.argsort(rows[mine])]
         self.rows = rows[self.places]
         self.spectra = _cache((len(mine), len(disc)), runtime)

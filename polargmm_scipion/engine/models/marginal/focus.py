@@ -53,7 +53,8 @@ def focus(
         search, rows = search_for(view[:1]), np.flatnonzero(np.isin(matches.labels, view))
         basis, found = search.basis, _aligned(sample, search, rows, matches.shifts)
         slopes = basis.slopes(search.averages, sample.mean_weights)[0]
-        residuals = residuals_of(basis, search.averages[0], slopes, sample.weights[rows], found)
+        weights = sample.weights[rows, : basis.disc.rings] * found.best["gain"][:, None]
+        residuals = residuals_of(basis, search.averages[0], slopes, weights, found.aligned)
         axes, places = _domain(sample, basis, rows, residuals, len(view) - 1)
         if axes.size:
             centres = _cluster(places[~np.isnan(places[:, 0])][:POINTS], len(view), rng)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...operators.basis import SteerableBasis
+from ...operators.kernels.residuals import stretch
 from ...operators.packing import floats
-from ...parallel.pool import blocks
 from ...preparation.sample import Sample
-from ..base import Matches, take
+from ..base import Matches
 from .search import Details
 
 POWER_ITERATIONS, CUT_ITERATIONS = 8, 4
@@ -47,28 +47,29 @@ def propose_splits(
     """
     pool, classes, rings = sample.pool, len(averages), basis.disc.rings
     groups = [np.flatnonzero(matches.labels == label) for label in range(classes)]
+    bounds = np.cumsum([0, *map(len, groups)])
     slopes = basis.slopes(averages, sample.mean_weights)
+    weights = sample.weights[:, :rings] * details.best["gain"][:, None]
+    residuals = np.empty((bounds[-1], 2 * len(basis)), np.float32)  # class by class
+    halves = sample.folds[np.concatenate(groups)] % 2
 
-    def weighted(label: int) -> np.ndarray:
+    def fill(label: int) -> None:
         rows, own = groups[label], (averages[label], slopes[label])
-        values = residuals_of(basis, *own, sample.weights[rows], take(details, rows)).values
-        return values * np.sqrt(matches.confidence[rows, None])
+        values = residuals_of(basis, *own, weights[rows], details.aligned[rows]).values
+        out = residuals[bounds[label] : bounds[label + 1]]
+        np.multiply(values, np.sqrt(matches.confidence[rows, None]), out=out)
 
-    residuals = list(pool.map(weighted, range(classes)))
-    halves = [sample.folds[rows] % 2 for rows in groups]
+    list(pool.map(fill, range(classes)))
     emphasis = signal / (signal + FAINT_SIGNAL)
     paired = np.repeat(emphasis, 2)  # for the real and the imaginary part
 
     # Three axes for each class: of the even half, the odd half and the whole.
-    masks = [np.stack([half == 0, half == 1, half >= 0]) for half in halves]
     axes = rng.standard_normal((classes, 3, len(paired)), np.float32)
 
     def stretched(some: np.ndarray) -> np.ndarray:
-        # One axis at a time is twice as fast as a product with so narrow a matrix.
-        each = ((residuals[k], axes[k, i], masks[k][i]) for k in some for i in range(3))
-        return np.reshape([r @ axis * mask @ r for r, axis, mask in each], (len(some), 3, -1))
+        return stretch(residuals, halves, bounds[some[0] : some[-1] + 2], axes[some])
 
-    parts = blocks(np.arange(classes), -(-classes // pool.threads))
+    parts = np.array_split(np.arange(classes), min(pool.threads, classes))
     for _ in range(POWER_ITERATIONS):
         axes = pool.sum(np.concatenate(list(pool.map(stretched, parts)))) * paired
         axes /= np.linalg.norm(axes, axis=2, keepdims=True) + 1e-20
@@ -76,9 +77,10 @@ def propose_splits(
     places, held_out, misfits = np.zeros((3, len(sample)))
     noise = sample.weights[:, :rings] @ (emphasis @ basis.ring_power) * matches.confidence
     for label, rows in enumerate(groups):
-        misfits[rows] = np.square(residuals[label]) @ paired / noise[rows]
-        along = residuals[label] @ axes[label].T
-        places[rows], held_out[rows] = along[:, 2], along[np.arange(len(rows)), 1 - halves[label]]
+        own = slice(bounds[label], bounds[label + 1])
+        misfits[rows] = np.square(residuals[own]) @ paired / noise[rows]
+        along = residuals[own] @ axes[label].T
+        places[rows], held_out[rows] = along[:, 2], along[np.arange(len(rows)), 1 - halves[own]]
 
     def totals(values: np.ndarray) -> np.ndarray:
         members = matches.labels >= 0
@@ -118,15 +120,15 @@ def residuals_of(
     average: np.ndarray,
     slopes: np.ndarray,
     weights: np.ndarray,
-    details: Details,
+    aligned: np.ndarray,
 ) -> Residuals:
     """Subtract the average as seen through each particle's own CTF. Leave contrast and pose out.
 
     Otherwise classes would be cut by defocus, by ice thickness or by errors of alignment.
+    `weights` (particles, rings) include each particle's gain.
     """
     disc, spectrum = basis.disc, basis.synthesise(average[None])[0]
     by_ring = basis.expand(spectrum * disc.spread(np.eye(disc.rings, dtype=np.float32)))
-    expected = weights[:, : disc.rings] * details.best["gain"][:, None] @ floats(by_ring)
-    values = floats(details.aligned) - expected
+    values = floats(aligned) - weights @ floats(by_ring)
     removed = np.linalg.qr(floats(np.vstack([average, 1j * basis.orders * average, slopes])).T)[0]
     return Residuals(values - values @ removed @ removed.T, removed)
