@@ -1,4 +1,4 @@
-"""Measure many particles, and a large box.
+"""Measure many particles, and a large box, at the default shift search.
 
     python benchmarks/scale.py --keep DIR
 
@@ -59,7 +59,10 @@ def cases(work: Path, args: Namespace) -> Iterator[tuple[Dataset, int, int, bool
 
     def simulate(count: int, box: int, views: int) -> Dataset:
         options = "--count", count, "--box", box, "--views", views
-        return harness.simulate(work / f"{count}x{box}", *options, *RECIPE)
+        data = harness.simulate(work / f"{count}x{box}", *options, *RECIPE)
+        return Dataset(
+            data.folder, ["--classes", str(views), "--diameter", data.flag("--diameter")]
+        )
 
     def discard(data: Dataset) -> None:
         if not args.keep:
