@@ -61,6 +61,13 @@ def test_a_view_in_five_hundred_outlasts_finer_tilts_of_the_common_ones():
     assert result.classes.selected[home]
 
 
+def test_particles_are_located_among_many_distinct_views():
+    simulation = simulated(count=2400, views=80, snr=1, ctf=True, max_shift=15)
+    labels = run(simulation.particles, 80, max_shift=30).particles.labels
+    purity = contingency_matrix(simulation.views, labels).max(axis=0).sum() / len(labels)
+    assert purity > 0.98
+
+
 def test_no_class_is_spent_on_a_few_outliers():
     simulation = simulated(count=600, views=6)
     images = simulation.particles.images.copy()

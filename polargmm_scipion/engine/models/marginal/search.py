@@ -24,6 +24,7 @@ from ...operators.kernels.screen import locate, screen
 from ...operators.kernels.weigh import share_out, weigh
 from ...operators.packing import floats, pack_angles, pack_basis
 from ..base import Matches
+from .outlines import covering, likely_cells
 from .templates import Level
 
 #: Efforts: the last shift alone, three more around it, a cell of the wide grid, or all shifts.
@@ -38,9 +39,7 @@ SCREEN, FINE_SCREEN = (90, 10.0), (220, 14.0)
 #: is this share of all that turns, unless the particle is round. Apoferritin has a share of 0.1 of
 #: its whole energy there, ribosomes 0.3 to 0.6, and beta-galactosidase 0.6 to 0.7.
 SCREEN_ENERGY, SCREEN_SHARE, ROUND = 45, 0.88, 0.55
-OUTLINE_COMPONENTS, OUTLINE_BAND, OUTLINE_CLASSES = 40, 5.5, 32
-CELLS = 12  # of the wide grid, that are screened after a particle was located, at most
-CELL_NATS, CELL_SHARE = 5.0, 0.1  # one may trail the best by this, plus this share of its score
+OUTLINE_COMPONENTS, OUTLINE_BAND = 40, 5.5
 SCREEN_ANGLES, EXACT_ANGLES = 2, 4  # for each angular frequency
 GRID_STEPS = 2.6  # of a grid of shifts, in one cycle of the finest detail that is tried on it
 MAX_RINGS = 12
@@ -91,7 +90,8 @@ class Plan:
                 basis.ring_power[:, :rings] @ mean_weights[:rings]
             )
             functions = np.sort(np.argsort(-energy)[:OUTLINE_COMPONENTS])
-            self.outlined = np.argsort(-np.resize(proportions, len(posed)))[:OUTLINE_CLASSES]
+            shares = np.resize(proportions, len(posed))
+            self.outlined = covering(basis.take(functions), posed[:, functions], shares)
             self.outline = level(functions, OUTLINE_BAND, SCREEN_ANGLES, self.outlined)
             self._wide_spacing = diameter / OUTLINE_BAND / GRID_STEPS
 
@@ -170,7 +170,7 @@ class Search:
         if self._outline and (wide := efforts == WIDE).any():
             grids = self._bounds[efforts[wide]], self._points
             found = locate(*data, starts.compress(wide), *grids, *self._outline, priors)
-            starts, efforts = _in_place_of(starts, efforts, _likely(found, wide.sum()))
+            starts, efforts = _in_place_of(starts, efforts, likely_cells(found, wide.sum()))
         grids = self._bounds[efforts], self._points
         pairs = screen(*data, starts, *grids, *self._rough, priors, CANDIDATES)
         aligned = self._weigh(data, pairs, align)
@@ -237,14 +237,6 @@ def _allowing_for_blur(averages: np.ndarray, proportions: np.ndarray) -> np.ndar
         np.clip(BLUR_ALLOWANCE * (typical / 2 - nats), 0, GREATEST_ALLOWANCE)
     )
     return odds / odds.sum()
-
-
-def _likely(trials: np.ndarray, particles: int) -> np.ndarray:
-    """Return the cells that the outlines do not rule out. Each particle has as many trials."""
-    scores = trials["ratio"].reshape(particles, -1)
-    ranked = np.sort(scores, axis=1)[:, -CELLS:]
-    lowest = ranked[:, -1] - CELL_NATS - CELL_SHARE * np.abs(ranked[:, -1])
-    return trials.compress(np.ravel(scores >= np.maximum(lowest, ranked[:, 0])[:, None]))
 
 
 def _in_place_of(
