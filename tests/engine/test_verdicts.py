@@ -245,6 +245,12 @@ def test_a_class_without_signal_is_unsure_only_if_the_particles_are_that_faint()
     assert not judged(images[0], 0.15 * images[1], sizes=sizes, strength=40).selected[8]
 
 
+def test_a_faint_molecule_is_known_when_its_faintest_particles_have_left_its_classes():
+    evidence = evidence_of(views("protein", 8), 0.4 * views("protein", 1, 1), sizes=600, strength=5)
+    kept = np.where(evidence.labels < 8, evidence.log_ratios.clip(0.1), evidence.log_ratios)
+    assert verdicts.judge(replace(evidence, log_ratios=kept)).selected.all()
+
+
 @pytest.mark.parametrize(("size", "kept"), [(200, True), (1500, False)])
 def test_a_scarce_faint_species_does_not_excuse_a_crowd_without_signal(size, kept):
     small = views("small", 4, 1)

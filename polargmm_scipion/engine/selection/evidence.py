@@ -10,9 +10,9 @@ import numpy as np
 from ..operators.fourier import FourierDisc
 
 HANDFUL = 10  # particles; the average of fewer is too noisy to hold other classes against
-# The share of a molecule's own particles that fit noise better than their class, from which a class
-# without signal may be made of such. It is 0.08 to 0.17 for TRPV1, and 0.01 for the other sets.
-FAINT = 0.05
+# Particles that earn fewer nats than this cannot be told from noise one by one, so a class without
+# signal may be made of them. TRPV1's earn 4 to 8, and those of the other real sets 13 or more.
+FAINT = 10.0
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ class ClassEvidence:
         return np.sqrt(self.sizes * self.mean_log_ratios.clip(0))
 
     def is_faint(self, classes: np.ndarray) -> bool:
-        """Tell whether the members of these classes are often no likelier than pure noise."""
-        lost = self._totals(self.log_ratios < 0)[classes].sum()
-        return bool(lost > FAINT * self.sizes[classes].sum())
+        """Tell whether a typical member of these classes is hardly likelier than pure noise."""
+        say = self.say[classes]
+        return bool(say @ self.mean_log_ratios[classes] < FAINT * say.sum())
 
     def _totals(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.labels, values, len(self.halves))
