@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...operators.basis import SteerableBasis
-from ...operators.fourier import power
+from ...operators.fourier import power, unit_phasors
 from ...operators.packing import floats
 
 LARGEST = 32  # classes that are always tried
@@ -14,19 +13,20 @@ CELL_NATS, CELL_SHARE = 5.0, 0.1  # one may trail the best by this, plus this sh
 ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 
 
-def covering(basis: SteerableBasis, outlines: np.ndarray, proportions: np.ndarray) -> np.ndarray:
+def covering(outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray) -> np.ndarray:
     """Return the largest classes, and as many others as it takes to stand in for all.
 
     One class stands in for another if that one's particles lose less in it than a cell may trail.
     Their true shift is then among the `likely_cells`. Strong, varied particles need many classes.
+    `orders` are the angular frequencies of the columns of `outlines`.
     """
     chosen = np.argsort(-proportions)[:LARGEST].tolist()
     if len(chosen) == len(outlines):
         return np.array(chosen)
-    nats = power(outlines).sum(axis=1) / 2
+    nats, turns = power(outlines).sum(axis=1) / 2, unit_phasors(np.outer(ANGLES, orders))
 
     def shortfalls(label: int) -> np.ndarray:
-        products = floats(outlines) @ floats(basis.rotate(outlines[label], ANGLES)).T
+        products = floats(outlines) @ floats(outlines[label] * turns).T
         return _lowest(nats) - (products.max(axis=1) - nats[label])
 
     missing = np.min([shortfalls(label) for label in chosen], axis=0)

@@ -91,7 +91,7 @@ class Plan:
             )
             functions = np.sort(np.argsort(-energy)[:OUTLINE_COMPONENTS])
             shares = np.resize(proportions, len(posed))
-            self.outlined = covering(basis.take(functions), posed[:, functions], shares)
+            self.outlined = covering(posed[:, functions], basis.orders[functions], shares)
             self.outline = level(functions, OUTLINE_BAND, SCREEN_ANGLES, self.outlined)
             self._wide_spacing = diameter / OUTLINE_BAND / GRID_STEPS
 
@@ -244,6 +244,7 @@ def _in_place_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Put the cells in place of the wide searches."""
     rest = efforts != WIDE
+    # np.concatenate would copy the records field by field, and hold the interpreter lock.
     joined = np.frombuffer(starts.compress(rest).tobytes() + cells.tobytes(), PAIR)
     order = np.argsort(joined["row"], kind="stable")
     return joined.take(order), np.append(efforts[rest], np.full(len(cells), CELL))[order]
