@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import re
 import shutil
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import harness
@@ -35,8 +37,10 @@ class Relion:
     def classify(
         self, data: Dataset, out: Path, threads: int, iterations: int
     ) -> tuple[Run, Path, Path]:
-        """Return the run, its particles and its averages."""
-        harness.say(f"running {self}")
+        """Return the run, its particles and its averages.
+
+        A run takes up to hours, so one that `out` holds for the same job is not made again.
+        """
         has_ctf = _copy_as_float32(data.folder, out)
         shift_range = (
             0 if "--max-shift" in data.flags and not float(data.flag("--max-shift")) else 5
@@ -49,8 +53,31 @@ class Relion:
             "--dont_combine_weights_via_disc --dont_check_norm "
             f"--random_seed 1 --j {threads}{' --ctf' * has_ctf}{' --cpu' * self.accelerated}"
         )
-        run, last = harness.run([self.program, *options.split()], out), f"run_it{iterations:03d}"
+        record = out / f"cost-{_digest(out, f'{self} {options}')}.json"
+        harness.say(f"{'reusing the run of' if record.exists() else 'running'} {self}")
+        if not record.exists():
+            for other in out.glob("cost-*.json"):
+                other.unlink()
+            done = harness.run([self.program, *options.split()], out)
+            record.write_text(json.dumps(asdict(done)))
+        run, last = Run(**json.loads(record.read_text())), f"run_it{iterations:03d}"
         return run, out / f"{last}_data.star", out / f"{last}_classes.mrcs"
+
+
+def _stacks(star: str) -> list[str]:
+    return sorted(set(re.findall(r"\d@(\S+)", star)))
+
+
+def _digest(folder: Path, command: str) -> str:
+    """Digest a command with its particles and their pixels. A stack's header holds a date."""
+    star = (folder / "particles.star").read_text()
+    digest = hashlib.sha256((command + star).encode())
+    for name in _stacks(star):
+        with open(folder / name, "rb") as stack:
+            stack.seek(1024)
+            while piece := stack.read(2**20):
+                digest.update(piece)
+    return digest.hexdigest()[:16]
 
 
 def _copy_as_float32(source: Path, out: Path) -> bool:
@@ -60,7 +87,7 @@ def _copy_as_float32(source: Path, out: Path) -> bool:
     out.mkdir(parents=True, exist_ok=True)
     text = (source / "particles.star").read_text()
     (out / "particles.star").write_text(text)
-    for name in set(re.findall(r"\d@(\S+)", text)):
+    for name in _stacks(text):
         if Path(name).is_absolute() or ".." in Path(name).parts:
             raise SystemExit(f"{name} lies outside {source}; give a set that holds its own stacks")
         (out / name).parent.mkdir(parents=True, exist_ok=True)
