@@ -1,145 +1,155 @@
-"""Show where a job's time goes: what threads can share, and how much of it is arithmetic.
+"""Show where a job's time goes: what threads can share, and what many cores would gain.
 
     python benchmarks/shares.py particles.star --classes 100 --diameter 285
 
-All arguments go to `polargmm classify`, which runs in this process on one thread. Run it twice if
-it has to compile. The time at more cores is an estimate: each round of blocks is dealt out evenly,
-and the rest stays serial. It leaves out memory bandwidth and the interpreter lock.
+All arguments go to `polargmm classify`, which runs twice in this process, on one thread. The first
+run gives the seconds and the serial share. The second is cut into the blocks that 64 threads would
+get, and its clock skips what those would have done side by side. No job can be faster than the time
+for which it holds Python's interpreter lock, so that is sampled too, and the estimate is given with
+and without it. Both leave out memory bandwidth.
 """
 
 from __future__ import annotations
 
-import json
+import ctypes
+import gc
+import heapq
+import os
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, Callable, Iterator, Sequence
 from unittest.mock import patch
 
 import harness
-import numpy as np
-import psutil
-from threadpoolctl import threadpool_limits
 
 from polargmm_scipion import cli
-from polargmm_scipion.engine.models.marginal import expectation
-from polargmm_scipion.engine.monitor import Monitor
-from polargmm_scipion.engine.operators.kernels.steerable import PANEL, Angles, Expansion
-from polargmm_scipion.engine.parallel.pool import Pool
 
-CORES, MATRIX, ROUNDS = 64, 1024, 20
+CORES, STAGES = 64, ("read", "survey", "prepare", "fit", "average", "restore", "write")
 
 
 class Meter:
-    """Times the work that threads would share, and counts the E-step's arithmetic."""
+    """Times a job by stage, on a clock that runs as if `cores` shared out each `Pool.map`."""
 
-    def __init__(self) -> None:
-        self.stage = "write"
-        self.shared: Counter[str] = Counter()  # seconds, by stage
-        self.spread: Counter[str] = Counter()  # what is left of them on many cores
-        self.flops = self.kernel_seconds = 0.0
+    def __init__(self, cores: int) -> None:
+        self.seconds: Counter[str] = Counter()
+        self.shared: Counter[str] = Counter()  # of them, within the items of a map
+        self.stage, self._cores, self._skipped, self._depth = STAGES[0], cores, 0.0, 0
 
-    def installed(self) -> ExitStack:
-        """Put the meter into the engine, until the returned context is left."""
-        counts = {"locate": screen_flops, "screen": screen_flops, "weigh": weigh_flops}
-        kernels = {name: self.counted(getattr(expectation, name), counts[name]) for name in counts}
-        stack = ExitStack()
-        stack.enter_context(patch.multiple(expectation, **kernels))
-        stack.enter_context(patch.object(Pool, "map", self.map))
-        stack.enter_context(patch.object(Monitor, "stage", self.staged(Monitor.stage)))
-        return stack
+    def run(self, arguments: list[str]) -> Meter:
+        from polargmm_scipion.engine.monitor import Monitor
+        from polargmm_scipion.engine.parallel.pool import Pool
 
-    def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        for item in items:
-            start = time.perf_counter()
-            result = work(item)
-            spent = time.perf_counter() - start
-            self.shared[self.stage] += spent
-            self.spread[self.stage] += spent * -(-len(items) // CORES) / len(items)
-            yield result
+        stage, self._since = Monitor.stage, self._now()
 
-    def staged(self, stage: Callable[..., Any]) -> Callable[..., Any]:
         @contextmanager
         def noted(monitor: Monitor, name: str) -> Iterator[Any]:
-            self.stage = name
+            self._begin(name)
             with stage(monitor, name) as report:
                 yield report
-            self.stage = "write"
+            self._begin("write" if name == "restore" else name)
 
-        return noted
+        command = ["classify", *arguments, "--threads", str(self._cores), "--out"]
+        with patch.object(Pool, "map", self._map), patch.object(Monitor, "stage", noted):  # noqa: SIM117
+            with tempfile.TemporaryDirectory() as out, redirect_stdout(sys.stderr):
+                if status := cli.main([*command, out]):
+                    sys.exit(status)
+                self._begin("write")
+        return self
 
-    def counted(self, kernel: Callable[..., Any], count: Callable[..., int]) -> Callable[..., Any]:
-        def timed(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            result = kernel(*arguments)
-            self.kernel_seconds += time.perf_counter() - start
-            self.flops += count(*arguments[2:])
-            return result
+    def _now(self) -> float:
+        return time.perf_counter() - self._skipped
 
-        return timed
+    def _begin(self, stage: str) -> None:
+        self.seconds[self.stage] += self._now() - self._since
+        self.stage, self._since = stage, self._now()
 
-
-def expansion_flops(basis: Expansion) -> int:
-    return 4 * PANEL * int(np.sum(len(basis.quadrant) - basis.panels[:, 2]))
-
-
-def scoring_flops(basis: Expansion, angles: Angles) -> int:
-    return 8 * int(basis.orders[-1, 2]) + 2 * angles.table.size
-
-
-def screen_flops(*arguments: Any) -> int:
-    _, grids, _, basis, angles, templates = arguments[:6]
-    each = expansion_flops(basis) + len(templates.log_shares) * scoring_flops(basis, angles)
-    return int(np.diff(grids).sum()) * each
+    def _map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """Each item takes the first free core, and the caller takes the results in order."""
+        free = [self._now()] * self._cores
+        for item in items:
+            start, self._depth = self._now(), self._depth + 1
+            result = work(item)
+            spent, self._depth = self._now() - start, self._depth - 1
+            self.shared[self.stage] += spent * (len(items) > 1 and not self._depth)
+            if self._cores > 1:
+                finished = free[0] + spent
+                heapq.heapreplace(free, finished)
+                self._skipped += self._now() - max(start, finished)
+            yield result
 
 
-def weigh_flops(pairs: np.ndarray, basis: Expansion, angles: Angles, *_: Any) -> int:
-    return len(pairs) * (expansion_flops(basis) + scoring_flops(basis, angles))
+@contextmanager
+def lock_samples(meter: Meter) -> Iterator[Counter[str]]:
+    """Count the seconds of each stage in which some thread holds the interpreter lock."""
+    import numba
 
+    holder = ctypes.CFUNCTYPE(ctypes.c_size_t)(("_PyThreadState_UncheckedGet", ctypes.pythonapi))
+    sleep = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint)(("usleep", ctypes.CDLL(None)))
 
-def product_rate() -> float:
-    """Return the operations a second of float32 matrix products on one core, at best."""
-    square, seconds = np.random.default_rng(0).standard_normal((MATRIX, MATRIX), np.float32), []
-    with threadpool_limits(1):
-        for _ in range(ROUNDS):
-            start = time.perf_counter()
-            square @ square
-            seconds.append(time.perf_counter() - start)
-    return 2 * MATRIX**3 / min(seconds)
+    @numba.njit("int64(int64)", nogil=True)
+    def held(samples: int) -> int:
+        count = 0
+        for _ in range(samples):
+            sleep(500)
+            count += holder() != 0
+        return count
+
+    def watch() -> None:
+        while not done.is_set():
+            start, stage = time.perf_counter(), meter.stage
+            share = held(40) / 40
+            seconds[stage] += share * (time.perf_counter() - start)
+
+    seconds: Counter[str] = Counter()
+    done, watcher = threading.Event(), threading.Thread(target=watch)
+    if sys.version_info < (3, 12):  # later, a thread sees only its own state
+        watcher.start()
+    try:
+        yield seconds
+    finally:
+        done.set()
 
 
 def main() -> None:
     if not sys.argv[1:] or {"-h", "--help"} & set(sys.argv):
         print(__doc__)
         return
-    meter = Meter()
-    with meter.installed(), tempfile.TemporaryDirectory() as out, redirect_stdout(sys.stderr):
-        if status := cli.main(["classify", *sys.argv[1:], "--out", out, "--threads", "1"]):
-            sys.exit(status)
-        total = time.time() - psutil.Process().create_time()
-        stages = json.loads(Path(out, "run.json").read_text())["seconds"]
-    stages["start-up and other"] = total - sum(stages.values())
+    os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    gc.set_threshold(100_000)  # both as the command does
+    import polargmm_scipion.cli.classify  # noqa: F401
+    import polargmm_scipion.engine.pipeline  # noqa: F401
+    from polargmm_scipion.engine.operators.kernels.ahead import compile_all
 
-    def row(name: str, seconds: float, shared: float, spread: float) -> list[str]:
-        serial = seconds - shared
-        gain = seconds / (serial + spread)
-        return [name, f"{seconds:.2f}", f"{serial / seconds:.0%}", f"{gain:.1f}"]
+    compile_all()
+    start_up = time.clock_gettime(time.CLOCK_BOOTTIME) - _started()
+    one, many = Meter(1).run(sys.argv[1:]), Meter(CORES)
+    with lock_samples(many) as locked:
+        many.run(sys.argv[1:])
 
-    rows = [row(name, s, meter.shared[name], meter.spread[name]) for name, s in stages.items() if s]
-    rows.append(row("whole job", total, sum(meter.shared.values()), sum(meter.spread.values())))
+    stages = {"start-up": (start_up,) * 4}
+    for name in STAGES:
+        alone, spread = one.seconds[name], many.seconds[name]
+        stages[name] = alone, alone - one.shared[name], spread, max(spread, locked[name])
+    stages["whole job"] = tuple(map(sum, zip(*stages.values())))
+    rows = [
+        [name, f"{alone:.2f}", f"{serial / alone:.1%}", f"{spread:.2f}", f"{alone / spread:.1f}"]
+        + [f"{bound:.2f}", f"{alone / bound:.1f}"] * bool(locked)
+        for name, (alone, serial, spread, bound) in stages.items()
+    ]
     harness.print_machine()
-    heads = ["stage", "seconds", "serial share", f"speed-up at {CORES} cores, estimated"]
-    harness.print_table("On one thread", heads, rows)
-    rate = product_rate()
-    print(
-        f"\nMatrix products reach {rate / 1e9:.0f} GFLOPS here. The E-step's kernels take "
-        f"{meter.kernel_seconds / total:.0%} of the job and reach "
-        f"{meter.flops / meter.kernel_seconds / 1e9:.0f}, so "
-        f"{meter.flops / rate / total:.0%} of the whole job runs at that rate."
-    )
+    heads = ["stage", "seconds", "serial share", f"at {CORES} cores", "speed-up"]
+    harness.print_table("Estimated from one thread", [*heads, "with the lock", "speed-up"], rows)
+
+
+def _started() -> float:
+    """Return the seconds from the machine's boot to this process's start."""
+    ticks = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[19]
+    return int(ticks) / os.sysconf("SC_CLK_TCK")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ COMMANDS = {
     "external": "classify as an External job of RELION",
     "simulate": "simulate particles with known views and poses",
     "evaluate": "score a classification against a simulation's truth",
+    "compile": "compile the engine now, which the first job otherwise does",
 }
 _JOBS = "classify", "reconstruct", "center", "external"
 

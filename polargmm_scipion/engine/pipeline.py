@@ -147,8 +147,8 @@ def running(runtime: Runtime, searching: bool = False) -> Iterator[Pool]:
     def announce() -> None:
         if runtime.notify and pool.rank == 0:
             runtime.notify("Compiling for this CPU. It takes up to half a minute, the first time.")
-        if searching and pool.threads > 1 and pool.rank == 0:
-            start_helpers()
+        if searching and pool.rank == 0:
+            start_helpers(pool.threads - 1)
 
     with open_pool(runtime) as pool, helpers() as start_helpers, announcing(announce):
         yield pool

@@ -51,7 +51,7 @@ def summarise(fit: Fit, judge: Judge, last_pass: LastPass, extra: np.ndarray) ->
     binning = prepare.particles.box / classes.averages.shape[-1]
     doubts = np.array(picking_doubts(judge.evidence, judge.selected), str)
     result = replace(result, average_pixel_size=pixel_size * binning, doubts=doubts)
-    views = group_views(result, classes.selected & np.isfinite(classes.resolution))
+    views = group_views(result, classes.selected & np.isfinite(classes.resolution), fit.pool)
     return replace(result, classes=replace(classes, views=views))
 
 
@@ -96,13 +96,13 @@ def _diagnostics(prepare: Preparation, fit: Fit, matches: Matches) -> Diagnostic
     sample, basis = fit.sample, fit.basis
     order = np.argsort(-fit.variances, kind="stable")
     shown = order[:SHOWN_COMPONENTS]
-    functions = basis.synthesise(np.eye(len(basis))[shown]) * basis.disc.spread(sample.mean_weights)
+    functions = basis.synthesise(np.eye(len(basis), dtype="f4")[shown], sample.mean_weights)
 
     count = min(SHOWN_PARTICLES, len(sample.all_rows))
     mine = np.flatnonzero(sample.places < count)
     own = take(matches, sample.rows[mine])
     part, columns = basis.take(np.sort(shown)), np.argsort(np.argsort(shown))
-    aligned = part.rotate(part.expand(sample.moved(mine, own.shifts, part.disc)), own.angles)
+    aligned = part.rotate(part.expand(sample.spectra, shifts=own.shifts, rows=mine), own.angles)
     aligned[own.mirrored] = part.mirror(aligned[own.mirrored])
     aligned = fit.pool.assemble(aligned[:, columns], sample.places[mine], count)
     labels = matches.labels[sample.all_rows[:count]]

@@ -52,11 +52,35 @@ def as_bytes(values: ArrayLike) -> np.ndarray:
     if column.dtype.kind in "iub":
         distinct, places = np.unique(column, return_inverse=True)
         return np.array([b"%d" % value for value in distinct.tolist()], dtype="S")[places]
-    if column.dtype.kind == "f":
-        words = [b"%.6f" % v if abs(v) >= 1e-3 or v == 0 else b"%.6e" % v for v in column.tolist()]
-    else:
-        words = [encode(str(value)) for value in column.tolist()]
-    return np.array(words, dtype="S")
+    if column.dtype.kind == "f" and len(column):
+        return _decimals(column.astype(float))
+    return np.array([encode(str(value)) for value in column.tolist()], dtype="S")
+
+
+def _decimals(values: np.ndarray) -> np.ndarray:
+    """Spell with six decimals, digit by digit for all at once. Small numbers get an exponent."""
+    sizes = np.abs(values)
+    small = (sizes < 1e-3) & (sizes > 0)
+    scaled = np.where(sizes < 1e3, sizes, np.nan) * 1e6
+    # A product near a tie may have been rounded across it.
+    plain = ~small & (np.abs(scaled - np.rint(scaled)) < 0.4999) & (scaled < 1e9 - 1)
+    left, codes = (
+        np.where(plain, np.rint(scaled), 0).astype(np.int32),
+        np.zeros((len(values), 22), "u1"),
+    )
+    digits = 1 + (left >= 10**7) + (left >= 10**8)  # before the point
+    for place in (10, 9, 8, 7, 6, 5, 3, 2, 1):
+        left, digit = np.divmod(left, 10)
+        codes[:, place] = digit + ord("0")
+    codes[:, 4], negative = ord("."), np.signbit(values)
+    codes[np.flatnonzero(negative), 3 - digits[negative]] = ord("-")
+    starts = 4 - digits - negative
+    words = cut_words(codes.ravel(), 22 * np.arange(len(values)) + starts, 11 - starts)
+    rest = zip(values[~plain].tolist(), small[~plain].tolist())
+    others = np.array([(b"%.6e" if tiny else b"%.6f") % value for value, tiny in rest], dtype="S")
+    words = words.astype(np.promote_types(words.dtype, others.dtype))
+    words[~plain] = others
+    return words
 
 
 def as_text(column: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..engine import Classification
+from ..engine.parallel.pool import SERIAL, Pool
 from ..engine.reconstruction.records import Poses
 from ..engine.results import Rejection
 from .columns import Table, as_bytes, as_numbers, length, without
@@ -40,7 +41,7 @@ UNKNOWN = 999.0
 
 
 def write_classified(
-    folder: Path, source: ParticleSet, result: Classification, mirror: bool
+    folder: Path, source: ParticleSet, result: Classification, mirror: bool, pool: Pool = SERIAL
 ) -> None:
     """Write particles.star, selected.star and, if any particle was rejected, rejected.star.
 
@@ -50,9 +51,12 @@ def write_classified(
     kept = found.labels >= 0
     table = without(source.table, DUPLICATE, MIRRORED, REASON, *JUDGEMENTS.values())
     table["rlnClassNumber"] = as_bytes(found.labels + 1)
-    table["rlnAnglePsi"] = as_bytes(np.degrees(np.angle(np.exp(1j * found.psi.astype(float)))))
-    table.update(_origin_columns(source, found.origins))
-    table["rlnMaxValueProbDistribution"] = as_bytes(found.confidence)
+    table["rlnAnglePsi"], origins, confidence = pool.together(
+        lambda: as_bytes(np.degrees(np.angle(np.exp(1j * found.psi.astype(float))))),
+        lambda: _origin_columns(source, found.origins),
+        lambda: as_bytes(found.confidence),
+    )
+    table.update(origins, rlnMaxValueProbDistribution=confidence)
     # With a new psi, the other two angles of a 3D pose would describe a pose that nobody found.
     for label in table.keys() & {"rlnAngleRot", "rlnAngleTilt"}:
         table[label] = as_bytes(0.0).repeat(len(kept))
@@ -62,13 +66,15 @@ def write_classified(
         table[DUPLICATE] = as_bytes(found.duplicate)
     if mirror:
         table[MIRRORED] = as_bytes(found.mirrored)
-    for name, label in JUDGEMENTS.items():
-        if getattr(found, name) is not None:
-            table[label] = as_bytes(getattr(found, name))
+    figures = {label: getattr(found, name) for name, label in JUDGEMENTS.items()}
+    figures = {label: values for label, values in figures.items() if values is not None}
+    table.update(zip(figures, pool.map(as_bytes, list(figures.values()))))
     if found.scores is not None and not _has_own_merit(source.table):
         table[MERIT] = np.where(found.duplicate, b"0.000000", table[JUDGEMENTS["scores"]])
-    _write_rows(folder / "particles.star", source, table, kept)
-    _write_rows(folder / "selected.star", source, table, result.kept)
+    pool.together(
+        lambda: _write_rows(folder / "particles.star", source, table, kept, pool),
+        lambda: _write_rows(folder / "selected.star", source, table, result.kept, pool),
+    )
     _write_rejected(folder, source, found.rejection)
     if source.records is not None:
         write_records(folder / CLASSIFIED_CS, source.records.take(kept))
@@ -167,10 +173,12 @@ def _write_rejected(folder: Path, source: ParticleSet, rejection: np.ndarray) ->
         _write_rows(folder / "rejected.star", source, table, rejection != Rejection.NONE)
 
 
-def _write_rows(path: Path, source: ParticleSet, table: Table, chosen: np.ndarray) -> None:
+def _write_rows(
+    path: Path, source: ParticleSet, table: Table, chosen: np.ndarray, pool: Pool = SERIAL
+) -> None:
     table = {**table, **stack_column(table, source.optics, source.located.images)}
     blocks = {"optics": source.optics, "particles": table}
     rows = {"particles": np.flatnonzero(chosen)}
     if source.translated:  # RELION would number groups anew that are out of order
         rows["optics"] = np.argsort(as_numbers(source.optics["rlnOpticsGroup"]))
-    write_blocks(path, blocks, source.located.comments, rows)
+    write_blocks(path, blocks, source.located.comments, rows, pool=pool)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Container, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from ..engine.parallel.pool import SERIAL, Pool
 from ..errors import InputError
 from .atomic import replacing
 from .columns import Table, as_bytes, as_text, characters, cut_words, decode, encode, length
@@ -15,6 +17,7 @@ from .labels import respelt
 from .text import LONGEST_LINE, read_pieces
 
 _CHUNK = 1 << 14  # rows that exist as Python objects at any one time
+_WRITTEN = 1 << 12  # rows that a thread lays out at once
 _LONGEST_VALUE = 4096  # bytes, as for a path. Every row of a column is as wide as its longest.
 
 # A quote closes only before white space. RELION keeps one open there by adding a bell character.
@@ -60,6 +63,7 @@ def write_blocks(
     comments: Iterable[str] = (),
     rows: Mapping[str, np.ndarray] | None = None,
     pairs: Container[str] = (),
+    pool: Pool = SERIAL,
 ) -> None:
     """Like `write_star`. `rows` picks the rows of the blocks that it names, without a copy.
 
@@ -77,9 +81,8 @@ def write_blocks(
             labels = "".join(f"_{label} #{i}\n" for i, label in enumerate(table, 1))
             file.write(encode(f"loop_\n{labels}"))
             chosen = rows[name] if rows and name in rows else np.arange(length(table))
-            for start in range(0, len(chosen), _CHUNK):
-                part = chosen[start : start + _CHUNK]
-                file.write(_lines(np.asarray(column)[part] for column in table.values()))
+            parts = [chosen[start : start + _WRITTEN] for start in range(0, len(chosen), _WRITTEN)]
+            file.writelines(pool.map(partial(_rows, table), parts))
             file.write(b"\n")
 
 
@@ -192,6 +195,10 @@ def _split(line: bytes) -> list[bytes]:
         for word in _WORD.finditer(line)
         if not word[0].startswith(b"#")
     ]
+
+
+def _rows(table: Table, rows: np.ndarray) -> bytes:
+    return _lines(np.asarray(column)[rows] for column in table.values())
 
 
 def _lines(columns: Iterable[np.ndarray]) -> bytes:

@@ -11,6 +11,7 @@ import numpy as np
 from .. import engine
 from ..choice import Choice, Figures
 from ..engine import Classified, Particles, Reconstruction, Runtime
+from ..engine.parallel.pool import Pool
 from ..engine.reconstruction.records import FILAMENTS
 from ..engine.reconstruction.symmetry import point_group
 from ..errors import InputError
@@ -105,7 +106,9 @@ class Reconstruct:
     def load(self, source: ParticleSet, home: Path) -> Reconstruction:
         return maps.load_reconstruction(home / maps.ARCHIVE)
 
-    def write(self, result: Reconstruction, source: ParticleSet, folder: Path, home: Path) -> None:
+    def write(
+        self, result: Reconstruction, source: ParticleSet, folder: Path, home: Path, pool: Pool
+    ) -> None:
         source = replace(source, table=relion.with_groups(source))
         outputs.write_posed(folder, source, result.particles)
         maps.write_maps(folder, result, source.particles.box, source.particles.pixel_size)

@@ -12,6 +12,7 @@ from typing import Any, Iterator, Protocol, TypeVar
 
 from .. import __version__
 from ..engine import Particles, Runtime
+from ..engine.parallel.pool import Pool, open_pool
 from ..errors import InputError
 from ..io import ParticleSet, read_particles
 from ..io.archive import save_preview
@@ -56,7 +57,9 @@ class Task(Protocol[Result]):
     def load(self, source: ParticleSet, home: Path) -> Result:
         """Read back the result that `write` stored."""
 
-    def write(self, result: Result, source: ParticleSet, folder: Path, home: Path) -> None:
+    def write(
+        self, result: Result, source: ParticleSet, folder: Path, home: Path, pool: Pool
+    ) -> None:
         """Write the outputs into `folder`. They will be moved to `home`."""
 
     def summarise(self, result: Result, home: Path) -> tuple[list[str], dict[str, Any]]:
@@ -113,7 +116,7 @@ class Job:
             if claim in (Claim.FINISHED, Claim.MOVED):
                 log.info("\n".join([f"{self.out} already holds this run's result.", *remarks]))
                 if claim is Claim.MOVED:
-                    self._rewrite(task, source, folder)
+                    self._rewrite(task, source, folder, runtime)
                     log.info("Its files now name the images by their new paths.")
                 return
             fingerprint.start()
@@ -187,9 +190,9 @@ class Job:
         started = time.perf_counter()
         log.info("Writing the outputs.")
         lines, entries = task.summarise(result, self.out)
-        with folder.staging() as staging:
+        with folder.staging() as staging, open_pool(Runtime(runtime.threads)) as pool:
             linked = with_links(source, staging, self.out)
-            task.write(result, linked, staging, self.out)
+            task.write(result, linked, staging, self.out, pool)
             runtime.seconds["write"] = time.perf_counter() - started
             record = {
                 "polargmm": __version__,
@@ -208,11 +211,13 @@ class Job:
             lines.append(f"Images are named by links in {self.out / LINKS}; run RELION in {root}.")
         log.info("\n".join(lines))
 
-    def _rewrite(self, task: Task, source: ParticleSet, folder: OutputFolder) -> None:
+    def _rewrite(
+        self, task: Task, source: ParticleSet, folder: OutputFolder, runtime: Runtime
+    ) -> None:
         record = {**read_record(self.out), "input": str(source.path.absolute())}
-        with folder.staging() as staging:
+        with folder.staging() as staging, open_pool(Runtime(runtime.threads)) as pool:
             linked = with_links(source, staging, self.out)
-            task.write(task.load(source, self.out), linked, staging, self.out)
+            task.write(task.load(source, self.out), linked, staging, self.out, pool)
             folder.publish(record)
 
 

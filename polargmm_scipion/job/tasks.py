@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from .. import engine
 from ..engine import Classification, Model, Particles, Runtime, Settings
+from ..engine.parallel.pool import Pool
 from ..engine.results import Rejection
 from ..errors import InputError
 from ..findings import counted, findings, percent, warnings
@@ -92,14 +92,14 @@ class Classify:
     def load(self, source: ParticleSet, home: Path) -> Classification:
         return load_result(home / "result.npz")
 
-    def write(self, result: Classification, source: ParticleSet, folder: Path, home: Path) -> None:
+    def write(
+        self, result: Classification, source: ParticleSet, folder: Path, home: Path, pool: Pool
+    ) -> None:
         from ..report import write_gallery, write_report
 
         # Large sets spend their time on the tables, and large boxes on the pictures.
-        with ThreadPoolExecutor(1) as beside:
-            tables = beside.submit(self._write_tables, result, source, folder, home)
-            write_gallery(folder / "classes.png", result)
-            write_report(
+        pool.together(
+            lambda: write_report(
                 folder / "report.html",
                 result,
                 source.particles,
@@ -107,14 +107,17 @@ class Classify:
                 run=home,
                 source=source.path.absolute(),
                 micrographs=source.table.get("rlnMicrographName"),
-            )
-            tables.result()
+                pool=pool,
+            ),
+            lambda: self._write_tables(result, source, folder, home, pool),
+            lambda: write_gallery(folder / "classes.png", result),
+        )
 
     def _write_tables(
-        self, result: Classification, source: ParticleSet, folder: Path, home: Path
+        self, result: Classification, source: ParticleSet, folder: Path, home: Path, pool: Pool
     ) -> None:
         source = replace(source, table=relion.with_groups(source))
-        outputs.write_classified(folder, source, result, self.settings.mirror)
+        outputs.write_classified(folder, source, result, self.settings.mirror, pool)
         if source.records is not None:
             result_group.write_groups(folder, source.records, source.path, result)
         relion.write_run(folder, home, source, result)
@@ -219,7 +222,9 @@ class Center:
     def load(self, source: ParticleSet, home: Path) -> Centered:
         return Centered.of(source.particles, np.load(home / "origins.npy") / _own_pixels(source))
 
-    def write(self, result: Centered, source: ParticleSet, folder: Path, home: Path) -> None:
+    def write(
+        self, result: Centered, source: ParticleSet, folder: Path, home: Path, pool: Pool
+    ) -> None:
         outputs.write_centered(folder, source, result.origins, result.rejection)
         np.save(folder / "origins.npy", result.origins * _own_pixels(source))
 

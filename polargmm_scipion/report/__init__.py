@@ -14,6 +14,7 @@ from PIL import ImageOps
 
 from ..choice import run_id
 from ..engine import Classification, Particles
+from ..engine.parallel.pool import SERIAL, Pool
 from ..io.atomic import replacing
 from ..plots.gallery import Gallery, gallery_mosaic
 from .data import page_data
@@ -45,6 +46,7 @@ def write_report(
     run: str | Path | None = None,
     source: str | Path | None = None,
     micrographs: np.ndarray | None = None,
+    pool: Pool = SERIAL,
 ) -> None:
     """Write the page, as one file that needs no other.
 
@@ -53,7 +55,7 @@ def write_report(
     `gallery` is ignored: the page draws its own.
     """
     folder = Path(Path(path).parent if run is None else run).resolve()
-    data = page_data(result, particles, folder, micrographs)
+    data = page_data(result, particles, folder, micrographs, pool)
     text = page(result, data, run_name(folder) if title is None else title, source)
     # A file name need not be valid Unicode.
     Path(path).write_text(text, encoding="utf-8", errors="replace")

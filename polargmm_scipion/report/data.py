@@ -12,6 +12,7 @@ import numpy as np
 
 from ..choice import run_id
 from ..engine import Classification, Particles
+from ..engine.parallel.pool import Pool
 from ..engine.results import KEPT_SCORE
 from ..engine.selection.views import correlations
 from ..plots import charts
@@ -28,7 +29,11 @@ ALIKE = 8  # classes shown as most like each one
 
 
 def page_data(
-    result: Classification, particles: Particles, folder: Path, micrographs: np.ndarray | None
+    result: Classification,
+    particles: Particles,
+    folder: Path,
+    micrographs: np.ndarray | None,
+    pool: Pool,
 ) -> dict[str, Any]:
     field = field_of(result)
     reach = spectrum_reach(result.classes.resolution, result.average_pixel_size)
@@ -37,8 +42,12 @@ def page_data(
         *(charts.convergence_chart, charts.frc_chart, charts.sizes_chart),
         *(charts.shifts_chart, charts.confidence_chart, charts.spectrum_chart),
     )
-    columns = {**_figures(result), **_curves(result, frame), "alike": _alike(result)}
-    columns.update(class_pictures(result, particles, reach))
+    pictures, alike, examples = pool.together(
+        lambda: class_pictures(result, particles, reach, pool),
+        lambda: _alike(result, pool),
+        lambda: scored_pictures(result, particles),
+    )
+    columns = {**_figures(result), **_curves(result, frame), "alike": alike, **pictures}
     return {
         "id": run_id(result),
         "key": f"polargmm-{zlib.crc32(os.fsencode(folder)):08x}-{run_id(result)}",
@@ -51,7 +60,7 @@ def page_data(
         "frcFrame": chart_data(frame),
         "keptScore": None if result.particles.scores is None else KEPT_SCORE,
         "scoreChart": chart_data(score_chart(result)),
-        "examples": scored_pictures(result, particles),
+        "examples": examples,
         "shareCharts": [
             chart_data(micrograph_chart(result, particles, micrographs)),
             chart_data(defocus_chart(result, particles)),
@@ -104,9 +113,9 @@ def _curves(result: Classification, frame: Chart) -> dict[str, list[Any]]:
     }
 
 
-def _alike(result: Classification) -> list[list[tuple[int, float]]]:
+def _alike(result: Classification, pool: Pool) -> list[list[tuple[int, float]]]:
     """Return for each class the ids and correlations of the others that are most like it."""
-    scores = np.nan_to_num(correlations(result), nan=-np.inf)
+    scores = np.nan_to_num(correlations(result, pool), nan=-np.inf)
     empty = result.classes.sizes == 0
     scores[empty] = scores[:, empty] = -np.inf
     np.fill_diagonal(scores, -np.inf)

@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 
 from ..engine import Classification, Particles
+from ..engine.parallel.pool import Pool
 from ..plots.members import aligned_members, sample_members, spread_samples
 from ..plots.mosaic import grey, grey_levels
 from ..plots.particles import particle_steps
@@ -27,21 +28,28 @@ BATCH_PIXELS = 2**22  # of particles in memory at once
 
 
 def class_pictures(
-    result: Classification, particles: Particles, reach: float
+    result: Classification, particles: Particles, reach: float, pool: Pool
 ) -> dict[str, list[Any]]:
     """Return each class's average, its background grey, its spectrum and a strip of its members."""
     averages = result.classes.averages
     sharers = min(len(averages), SHARERS)
-    columns: dict[str, list[Any]] = {"average": [], "background": [], "spectrum": [], "members": []}
     contrasts = shown_contrast(averages, class_resolution(result))
-    for average, contrast, strip in zip(averages, contrasts, _member_strips(result, particles)):
-        picture = _grey(average, contrast)
-        spectrum = _grey(power_spectrum(average, reach, SPECTRUM_SIDE))
-        columns["average"].append(_url(picture, AVERAGES_BUDGET // sharers, lossless=True))
-        columns["background"].append(round(float(np.median(np.asarray(picture))) / 255, 2))
-        columns["spectrum"].append(_url(spectrum, SPECTRA_BUDGET // sharers))
-        columns["members"].append(strip and _url(strip, MEMBERS_BUDGET // sharers))
-    return columns
+    wanted = int(np.clip(ALL_MEMBERS // len(averages), FEWEST_MEMBERS, MEMBERS))
+    samples = sample_members(result, wanted)
+
+    def pictures(label: int) -> tuple[str, float, str, str | None]:
+        picture = _grey(averages[label], contrasts[label])
+        spectrum = _grey(power_spectrum(averages[label], reach, SPECTRUM_SIDE))
+        tiles = [grey_levels(image) for image in _aligned(result, particles, samples[label])]
+        return (
+            _url(picture, AVERAGES_BUDGET // sharers, lossless=True),
+            round(float(np.median(np.asarray(picture))) / 255, 2),
+            _url(spectrum, SPECTRA_BUDGET // sharers),
+            _url(Image.fromarray(np.hstack(tiles)), MEMBERS_BUDGET // sharers) if tiles else None,
+        )
+
+    columns = map(list, zip(*pool.map(pictures, range(len(averages)))))
+    return dict(zip(("average", "background", "spectrum", "members"), columns))
 
 
 def scored_pictures(result: Classification, particles: Particles) -> list[dict[str, Any]]:
@@ -69,16 +77,6 @@ def small_picture(image: np.ndarray) -> str:
 
 def _grey(image: np.ndarray, contrast: float = 1.0) -> Image.Image:
     return grey(image, min(len(image), LARGEST), contrast)
-
-
-def _member_strips(result: Classification, particles: Particles) -> Iterator[Image.Image | None]:
-    count = len(result.classes.sizes)
-    wanted = int(np.clip(ALL_MEMBERS // count, FEWEST_MEMBERS, MEMBERS))
-    samples = sample_members(result, wanted)
-    images = _aligned(result, particles, np.concatenate(samples))
-    for sample in samples:
-        tiles = [grey_levels(next(images)) for _ in sample]
-        yield Image.fromarray(np.hstack(tiles)) if tiles else None
 
 
 def _aligned(

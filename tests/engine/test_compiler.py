@@ -1,13 +1,15 @@
 """The cache of compiled kernels, tried in fresh processes on one small kernel."""
 
 import os
+import shutil
 import subprocess
 import sys
 
+from polargmm_scipion.cli import main
 from polargmm_scipion.engine.operators.kernels import ahead
+from polargmm_scipion.engine.operators.kernels.compiler import cache_folder
 
-from .sets import run, simulated
-
+POLARGMM = sys.executable, "-m", "polargmm_scipion"
 PROGRAM = """
 import numpy as np
 from polargmm_scipion.engine.operators.kernels.compiler import announcing
@@ -44,20 +46,47 @@ def test_without_a_home_to_write_to_the_cache_goes_among_temporary_files(tmp_pat
     assert len(list(tmp_path.glob("polargmm-*/*/*.nbc"))) == 1
 
 
-def test_the_helpers_compile_the_signatures_that_a_job_calls():
-    run(simulated().particles, iterations=3)
+def test_after_the_compile_command_no_job_has_anything_to_compile(tmp_path):
+    """In a cache that has nothing else, such as the kernels for the types that tests call with."""
+    subprocess.run([*POLARGMM, "compile"], check=True)
+    cache = tmp_path / "polargmm" / cache_folder().name
+    cache.mkdir(parents=True)
     for kernel, signature in ahead.signatures().items():
-        assert signature in kernel.signatures, f"{kernel.__name__} changed; so must ahead.py"
+        shutil.copy(kernel._cache._path(signature), cache)
+    recipe = "--count=200", "--box=32", "--views=3", "--snr=1", "--ctf"
+    assert main(["simulate", "--out", str(tmp_path), *recipe]) == 0
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    for job in (
+        "classify particles.star --classes 3 --out run --mirror",
+        "classify particles.star --classes 3 --out polar --diameter 180 --model polar",
+    ):
+        said = subprocess.check_output([*POLARGMM, *job.split()], env=env, cwd=tmp_path, text=True)
+        assert "Finished" in said and "Compiling" not in said
+    assert len(list(cache.iterdir())) == len(ahead.signatures())
+
+
+def test_the_process_that_compiles_rounds_as_those_that_load_do(tmp_path):
+    program = """
+import numpy as np, zlib
+from polargmm_scipion.engine.preparation.normalise import Normaliser
+images = np.random.default_rng(0).normal(3, 2, (9, 75, 75))
+print(zlib.crc32(Normaliser(75)(images, np.zeros(9, bool))[0]))
+"""
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", program], env=env) for _ in "12"
+    )
+    assert first == second and list(tmp_path.glob("polargmm/*/normalise-*"))
 
 
 def test_a_job_waits_for_its_helpers_and_then_has_nothing_to_compile(tmp_path):
     program = """
 from polargmm_scipion.engine.operators.kernels import ahead, compiler
-ahead.SHARES = [("weigh",)]
+ahead.SHARES = [[(ahead.stretch,)]]
 with ahead.helpers() as start, compiler.announcing(lambda: print("compiling")):
-    start()
-    ahead.weigh.compile(ahead.signatures()[ahead.weigh])
-print(len(ahead.weigh.signatures))
+    start(1)
+    ahead.stretch.compile(ahead.signatures()[ahead.stretch])
+print(len(ahead.stretch.signatures))
 """
     env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", program], env=env).split() == [b"1"]

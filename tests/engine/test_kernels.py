@@ -4,23 +4,35 @@ import numpy as np
 import pytest
 from scipy import ndimage, special, stats
 
-from polargmm_scipion.engine.models.marginal.templates import Level
+from polargmm_scipion.engine.models.marginal.templates import Detail
+from polargmm_scipion.engine.operators import packing
+from polargmm_scipion.engine.operators.basis import fourier_bessel
 from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions, power
 from polargmm_scipion.engine.operators.grids import ring_grid
 from polargmm_scipion.engine.operators.kernels.images import add_turned, whiten
-from polargmm_scipion.engine.operators.kernels.likelihood import FREEDOM, PAIR, Priors
+from polargmm_scipion.engine.operators.kernels.likelihood import (
+    CELL,
+    FREEDOM,
+    NEAR,
+    PAIR,
+    RISK,
+    WIDE,
+    Priors,
+    lowest_contender,
+)
 from polargmm_scipion.engine.operators.kernels.residuals import stretch
-from polargmm_scipion.engine.operators.kernels.screen import locate, screen
+from polargmm_scipion.engine.operators.kernels.screen import screen
+from polargmm_scipion.engine.operators.kernels.simd import LANES
 from polargmm_scipion.engine.operators.kernels.steerable import mix_radially, ring_powers
-from polargmm_scipion.engine.operators.kernels.weigh import accumulate, share_out, weigh
-from polargmm_scipion.engine.operators.packing import floats, moved, pack_angles, pack_basis
+from polargmm_scipion.engine.operators.kernels.weigh import CLIMB, PRUNE, WEIGH, accumulate, weigh
+from polargmm_scipion.engine.operators.packing import floats, moved_images, pack_angles, transformed
+from polargmm_scipion.engine.parallel.pool import SERIAL
 from polargmm_scipion.engine.preparation.normalise import Normaliser
 
 from .test_operators import assert_close, blobs, each_box, each_seed, encode, make_basis
 
 COUNT, CLASSES = 37, 3  # more than one tile, and a part of one
 PRIORS = Priors(30.0, 0.5 - 1j, 9.0, 0.04)
-NOTHING = np.empty((0, 0), np.float32)
 each_prior = pytest.mark.parametrize("deviation", [None, 0.1])
 
 
@@ -38,9 +50,8 @@ class Problem:
         self.spectra = basis.disc.transform(images + noise * rng.normal(size=images.shape))
         self.weights = 1 + noise * rng.uniform(-0.3, 0.3, (COUNT, len(ones))).astype(np.float32)
         self.log_shares = np.log([0.5, 0.3, 0.2], dtype=np.float32)
-        packed = pack_basis(basis)
-        grid = pack_angles(packed, angles, deviation)
-        level = Level(basis, None, packed, grid, self.averages, ones)
+        grid = pack_angles(basis.packed, angles, deviation)
+        level = Detail(basis, None, grid, self.averages, ones, SERIAL)
         self.level = level(self.averages, self.log_shares)
         self.ring_powers = turning_ring_powers(basis, self.averages)
         self.data = floats(self.spectra), self.weights
@@ -55,12 +66,17 @@ class Problem:
         z = self.basis.expand(self.spectra[row] * disc.ramps(np.array([shift])) * blur)
         return self.basis.rotate(z, frame + self.angles)
 
+    def weigh(self, pairs, tasks, priors=PRIORS, classes=CLASSES):
+        passes, growths = np.array([(0, task) for task in tasks]), np.array([2.0])
+        return weigh(*self.data, pairs, (self.level,) * 3, passes, growths, priors, classes, True)
+
     def energies(self, row):
         return self.ring_powers @ self.weights[row, : self.basis.disc.rings]
 
 
-def starting_pairs(rows, shifts, frames):
+def starting_pairs(rows, shifts, frames, reach=NEAR):
     pairs = np.zeros(len(rows), PAIR)
+    pairs["reach"] = reach
     pairs["row"], pairs["x"], pairs["y"], pairs["frame"] = rows, shifts.real, shifts.imag, frames
     return pairs
 
@@ -79,7 +95,8 @@ def over_contrast(product, energy):
 
 def log_shift_density(shift):
     student = stats.multivariate_t([0, 0], PRIORS.shift_variance * np.eye(2), df=FREEDOM)
-    return student.logpdf([abs(shift - PRIORS.shift_mean), 0]) - student.logpdf([0, 0])
+    distances = np.multiply.outer(abs(shift - PRIORS.shift_mean), [1, 0])
+    return np.reshape(student.logpdf(distances) - student.logpdf([0, 0]), np.shape(shift))
 
 
 @each_seed
@@ -87,8 +104,8 @@ def log_shift_density(shift):
 def test_the_screen_finds_the_best_template_and_shift_of_a_dense_search(seed, deviation):
     p, points = Problem(seed, deviation), ring_grid(2, 1)
     starts = starting_pairs(np.arange(COUNT), p.shifts + 1, p.turns + 0.05)
-    grids = np.tile([0, len(points)], (COUNT, 1))
-    found = screen(*p.data, starts, grids, points, *p.level, PRIORS, 1)
+    grids = np.tile([0, len(points)], (4, 1))
+    found = screen(*p.data, starts, grids, points, p.level, p.level, PRIORS, 1)
     assert found["row"].tolist() == list(range(COUNT))
     for row, pair in enumerate(found):
         shifts, scores = p.shifts[row] + 1 + points * np.exp(-1j * pair["frame"]), []
@@ -103,18 +120,24 @@ def test_the_screen_finds_the_best_template_and_shift_of_a_dense_search(seed, de
 
 
 @each_seed
-def test_locating_gives_each_shift_its_best_score(seed):
-    p, points = Problem(seed), ring_grid(2, 1)
-    starts = starting_pairs(np.arange(COUNT), p.shifts, 0.3)
-    trials = locate(
-        *p.data, starts, np.tile([0, len(points)], (COUNT, 1)), points, *p.level, PRIORS
-    )
-    shifts = (p.shifts[:, None] + points * np.exp(-0.3j)).ravel()
-    assert_close(trials["x"] + 1j * trials["y"], shifts, 1e-5)
-    for trial, shift in zip(trials[::5], shifts[::5]):
-        peaks = (p.turned(trial["row"], shift, 0.3) @ p.averages.conj().T).real.max(axis=0)
-        scores = over_contrast(peaks, p.energies(trial["row"])) + p.log_shares
-        assert trial["ratio"] == pytest.approx(scores.max() + log_shift_density(shift), abs=0.05)
+def test_a_wide_search_leaves_only_the_outlines_likely_cells_to_the_screen(seed):
+    p, points = Problem(seed), ring_grid(12, 3)
+    other = Problem(seed + 1).level
+    outline = other._replace(templates=type(other.templates)(*(c[:1] for c in other.templates)))
+    reach, grids = np.where(np.arange(COUNT) % 4, WIDE, NEAR), np.tile([0, 1], (4, 1))
+    grids[WIDE] = 0, len(points)
+    starts = starting_pairs(np.arange(COUNT), np.zeros(COUNT), 0.3, reach)
+    found = screen(*p.data, starts, grids, points, outline, p.level, PRIORS, 1)
+    assert found["reach"].tolist() == np.where(reach == WIDE, CELL, NEAR).tolist()
+    for row, pair in enumerate(found):
+        shifts = points[: grids[reach[row], 1]] * np.exp(-0.3j)
+        peaks = [(p.turned(row, s, 0.3) @ p.averages.conj().T).real.max(axis=0) for s in shifts]
+        scores = np.array([over_contrast(peak, p.energies(row)) for peak in peaks]) + p.log_shares
+        scores += log_shift_density(shifts)[..., None]
+        cells = np.argsort(-scores[:, 0])[:2]
+        cells = cells[scores[cells, 0] >= lowest_contender(scores[:, 0].max())]
+        place = np.abs(shifts - complex(pair["x"], pair["y"])).argmin()
+        assert scores[place, pair["template"]] == pytest.approx(scores[cells].max(), abs=0.05)
 
 
 @each_seed
@@ -123,9 +146,8 @@ def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation
     p = Problem(seed, deviation)
     pairs = starting_pairs(np.arange(COUNT), p.shifts, p.turns + 0.05)
     pairs["template"] = p.rng.integers(CLASSES, size=COUNT)
-    aligned = np.empty((COUNT, len(p.basis)), np.complex64)
-    weigh(*p.data, pairs, *p.level, PRIORS, True, floats(aligned))
-    slopes = p.basis.slopes(p.averages, np.ones(p.basis.disc.rings))
+    aligned = p.weigh(pairs, [WEIGH])[2].view(np.complex64)
+    slopes = p.basis.slopes(p.basis.synthesise(p.averages), np.ones(p.basis.disc.rings))
     for row, pair in enumerate(pairs):
         # The grid of angles has a point on the pair's angle.
         apart = np.angle(np.exp(1j * (pair["angle"] - pair["frame"] - p.angles)))
@@ -159,7 +181,7 @@ def test_a_final_step_foresees_the_ratio_at_the_best_shift(seed):
     for error in (0, 0.6):
         pairs = starting_pairs(np.arange(COUNT), p.shifts + error, 0.3)
         pairs["template"] = p.labels
-        weigh(*p.data, pairs, *p.level, PRIORS._replace(shift_variance=1e4), True, NOTHING)
+        p.weigh(pairs, [WEIGH], PRIORS._replace(shift_variance=1e4))
         ratios.append(pairs["ratio"])
     best = [p.turned(r, p.shifts[r] + 0.6, p.turns[r] - p.angles[0])[0] for r in range(COUNT)]
     lost = np.real((p.averages[p.labels] - best) * p.averages[p.labels].conj()).sum(axis=1)
@@ -171,27 +193,47 @@ def test_climbing_finds_the_pose_between_grid_points(seed):
     p, flat = Problem(seed, noise=0), PRIORS._replace(shift_variance=1e4)
     pairs = starting_pairs(np.arange(COUNT), p.shifts + 1.5j, 0.3)
     pairs["template"] = p.labels
-    for _ in range(8):
-        weigh(*p.data, pairs, *p.level, flat, False, NOTHING)
+    p.weigh(pairs, [CLIMB] * 8, flat)
     assert np.abs(pairs["x"] + 1j * pairs["y"] - p.shifts).max() < 0.05
     assert np.abs(np.angle(np.exp(1j * (pairs["angle"] - p.turns)))).max() < 0.005
 
 
+def all_pairs(p):
+    rows, templates = np.divmod(np.arange(COUNT * CLASSES), CLASSES)
+    pairs = starting_pairs(rows, p.shifts[rows], 0.3)
+    pairs["template"] = templates
+    return pairs
+
+
+@each_seed
+def test_pruning_keeps_the_probable_pairs_and_their_rival(seed):
+    p = Problem(seed)
+    p.data = p.data[0] * 0.5, p.data[1] * 0.5  # faint, so that classes compete
+    pairs, best, _ = p.weigh(all_pairs(p), [WEIGH])
+    winners = pairs[best].repeat(CLASSES)
+    probable = pairs["share"] >= RISK * winners["share"]
+    kept = p.weigh(all_pairs(p), [PRUNE])[0]
+    assert COUNT < len(kept) < len(pairs)
+    for name in ("row", "template", "ratio"):
+        np.testing.assert_array_equal(kept[name], pairs[name][probable])
+    np.testing.assert_array_equal(kept["rival"], winners["rival"][probable])
+    np.testing.assert_array_equal(kept["margin"], 2 * winners["margin"][probable])
+
+
 @each_seed
 def test_shares_are_the_posterior_and_add_up_to_the_class_sums(seed):
-    rng, pairs = np.random.default_rng(seed), np.zeros(5 * 4, PAIR)
-    pairs["row"], pairs["template"] = np.divmod(np.arange(20), 4)  # two classes and their mirrors
-    pairs["ratio"], pairs["gain"] = rng.normal(50, 1, 20), rng.uniform(0.5, 2, 20)
-    log_shares = np.log(rng.dirichlet([5] * 4), dtype=np.float32)
-    joint = pairs["ratio"].reshape(5, 4) + log_shares
-    shares, best = special.softmax(joint, axis=1), pairs[share_out(pairs, log_shares, 2)]
+    p, rng = Problem(seed), np.random.default_rng(seed)
+    p.data = p.data[0] * 0.03, p.data[1] * 0.03
+    pairs, best, _ = p.weigh(all_pairs(p), [WEIGH], classes=2)  # the third mirrors the first
+    joint, best = pairs["ratio"].reshape(COUNT, CLASSES) + p.log_shares, pairs[best]
+    shares = special.softmax(joint, axis=1)
     np.testing.assert_allclose(pairs["share"], shares.ravel(), rtol=1e-4)
-    np.testing.assert_allclose(best["evidence"], special.logsumexp(joint, axis=1), rtol=1e-6)
+    np.testing.assert_allclose(best["evidence"], special.logsumexp(joint, axis=1), atol=1e-4)
     assert best["template"].tolist() == joint.argmax(axis=1).tolist()
-    by_class = shares.reshape(5, 2, 2).sum(axis=1)
-    np.testing.assert_allclose(best["confidence"], by_class[range(5), best["template"] % 2], 1e-4)
+    same = np.arange(CLASSES) % 2 == best["template"][:, None] % 2
+    np.testing.assert_allclose(best["confidence"], (shares * same).sum(axis=1), 1e-4)
 
-    aligned, weights = rng.standard_normal((20, 6), np.float32), rng.random((5, 3), np.float32)
+    aligned, weights = rng.standard_normal((len(pairs), 6), "f4"), rng.random((COUNT, 3), "f4")
     sums, weight_sums, counts = (np.zeros(shape, np.float32) for shape in [(2, 6), (2, 3), 2])
     entries = pairs["row"], pairs["template"] % 2, pairs["share"], pairs["gain"]
     accumulate(*entries, aligned, weights, sums, weight_sums, counts)
@@ -251,18 +293,52 @@ def test_whitening_applies_what_is_left_of_the_ctf(box):
     assert_close(powers, disc.ring_means(power(y)) * precision, 1e-5)
 
 
+@pytest.mark.parametrize("box, rings", [(16, 7), (45, 22), (48, 5), (64, 31), (100, 37)])
+@pytest.mark.parametrize("by_fft", [False, True])
+def test_transforms_by_sums_equal_the_fft_with_a_phase_ramp(box, rings, by_fft, monkeypatch):
+    monkeypatch.setattr(packing, "FFT_RINGS", 0 if by_fft else 99)
+    disc, rng = FourierDisc(box, 2.0, rings), np.random.default_rng(0)
+    images, shifts, gains = rng.normal(size=(3, box, box)), np.array([3 - 2j, 0, -0.7j]), [1, -1, 2]
+    spectra = disc.transform(images)
+    moved = spectra * disc.ramps(shifts)
+    assert_close(transformed(disc, images, gains, shifts), moved * np.c_[gains], 1e-5)
+    wider = FourierDisc(box, 2.0).transform(images)
+    assert_close(moved_images(disc, wider, shifts), disc.images(moved), 1e-5)
+
+
 @each_box
 def test_moving_a_spectrum_moves_the_image(box):
     disc, shifts = FourierDisc(box, 2.0), np.array([3 - 2j, -0.7j])
-    spectra = disc.transform(np.concatenate([blobs(box, 0), blobs(box, 1)]))
-    expected = np.concatenate([blobs(box, 1, shift=shifts[0]), blobs(box, 0, shift=shifts[1])])
-    assert_close(moved(disc, spectra, np.array([1, 0]), shifts), disc.transform(expected), 1e-4)
+    images = np.concatenate([blobs(box, 0), blobs(box, 1)])
+    expected = np.concatenate([blobs(box, 0, shift=shifts[0]), blobs(box, 1, shift=shifts[1])])
+    assert_close(transformed(disc, images, shifts=shifts), disc.transform(expected), 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_expanding_circle_by_circle_is_a_dense_product_and_synthesis_its_adjoint(seed):
+    rng, whole = np.random.default_rng(seed), FourierDisc(48, 2.0)
+    basis = fourier_bessel(whole, rng.uniform(20, 48), rng.uniform(0.02, 0.25))
+    basis = basis.take(np.unique(rng.integers(len(basis), size=rng.integers(1, 2 * len(basis)))))
+    disc, orders = basis.disc, basis.orders[:, None]
+    dense = basis.profiles[:, disc.circle] * np.exp(1j * orders * np.angle(disc.frequencies))
+    dense *= np.sqrt(basis.dimensions)[:, None]
+    spectra = rng.standard_normal((9, 2 * len(whole)), np.float32).view(np.complex64)
+    rows, shifts = rng.integers(9, size=COUNT), rng.normal(0, 5, (COUNT, 2)) @ [1, 1j]
+    weights = rng.random((COUNT, disc.rings))
+    seen = spectra[rows, : len(disc)] * disc.spread(weights) * disc.ramps(shifts)
+    expected = np.where(orders.T % 2, seen.imag @ dense.T, seen.real @ dense.T)
+    assert_close(basis.expand(spectra, weights, shifts, rows), expected, 2e-3)
+    back = (expected.conj()[:, :, None] * dense).real * np.where(orders % 2, 1j, 1)
+    assert_close(basis.synthesise(expected, weights), back.sum(1) * disc.spread(weights), 2e-3)
+    with pytest.raises(ValueError, match="or more values"):
+        basis.expand(spectra[:, : len(disc) - 1])
 
 
 @each_box
 def test_turned_images_are_interpolated_and_added_to_their_slots(box):
     rng, position = np.random.default_rng(0), pixel_positions(box).ravel()
     points = position[np.abs(position) < (box - 1) // 2]
+    points = points[len(points) % LANES :]
     images, angles = rng.standard_normal((4, box, box), np.float32), rng.random(4, np.float32) * 6
     mirrored, slots = np.array([False, True, True, False]), np.array([1, 0, 1, 1])
     sums, expected = np.zeros((2, len(points)), np.float32), np.zeros((2, len(points)))

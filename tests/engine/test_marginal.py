@@ -12,6 +12,7 @@ from polargmm_scipion.engine.models.marginal.moves import choose_moves
 from polargmm_scipion.engine.models.marginal.plan import Plan
 from polargmm_scipion.engine.operators.fourier import power
 from polargmm_scipion.engine.operators.kernels.likelihood import FREEDOM, Priors
+from polargmm_scipion.engine.parallel.pool import SERIAL
 from polargmm_scipion.engine.preparation.sample import FOLDS
 from polargmm_scipion.engine.preparation.whitening import Batch
 
@@ -31,7 +32,8 @@ def test_the_e_step_matches_a_brute_force_sum_over_poses():
     spectra = basis.disc.transform(images + rng.normal(size=images.shape))
 
     shares, batch = np.array([0.5, 0.5]), Batch(spectra, np.tile(ones, (8, 1)), np.zeros(8))
-    references = References(Plan(basis, averages, shares, ones, 72, Settings()), averages, shares)
+    plan = Plan(basis, averages, shares, ones, 72, Settings(), SERIAL)
+    references = References(plan, averages, shares)
     priors, starts = Priors(20.0, 0j, 9.0, 1e-8), Starts(np.arange(8), 0j, 0.3)
     found = expect(batch, references, priors, starts, steps=2).posteriors
 
@@ -104,7 +106,8 @@ def follow(course, rise, features=lambda done: 0.0):
         stages.append(stage)
         likelihoods.append(sum(likelihoods[-1:]) + rise(len(likelihoods)))
         standing = Standing(likelihoods, 0.1, features(len(likelihoods)), stage, stage < 2)
-        step = course.advance(standing)
+        foreseen, step = course.may_move(len(likelihoods)), course.advance(standing)
+        assert foreseen or not step.classes
         stage += step.finer
         classes = min(step.classes, 2 * classes) + step.births if step.classes else classes
     return stages, classes

@@ -89,6 +89,15 @@ def test_threads_work_at_once_and_keep_the_order():
         assert list(pool.map(work, range(12))) == [item**2 for item in range(12)]
 
 
+def test_work_may_use_the_pool_itself_even_when_every_thread_is_taken():
+    with closing(Pool(2)) as pool:
+
+        def count(depth):
+            return sum(pool.map(count, [depth - 1] * 3)) if depth else 1
+
+        assert pool.together(lambda: count(4), lambda: count(3), lambda: count(0)) == [81, 27, 1]
+
+
 def test_a_threads_failure_reaches_the_caller():
     def work(item):
         if item == 5:

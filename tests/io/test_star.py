@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.io import read_star, star, write_star
+from polargmm_scipion.io.columns import as_bytes
 
 from .files import assert_refused
 
@@ -162,3 +163,12 @@ def test_rows_read_in_bulk_are_those_read_one_by_one(tmp_path, monkeypatch, seed
     path.write_bytes((before + "1 2\n3 4 5 6\n" + "".join(lines[150:])).encode())
     number = before.count("\n") + 1
     assert_refused(lambda: read_star(path), f"line {number}: 2 values")
+
+
+def test_numbers_are_spelt_as_printf_does():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=20_000) * 10.0 ** rng.integers(-6, 7, 20_000)
+    edges = [0, -0.0, 1e-3, 9.9999996, -99.9999995, 999.9999996, 0.0078125, 1e300, np.nan, -np.inf]
+    for column in (values, values.astype("f4"), values.round(7), np.array(edges), np.array([1e-9])):
+        formats = (b"%.6e" if 0 < abs(v) < 1e-3 else b"%.6f" for v in column.tolist())
+        assert as_bytes(column).tolist() == [f % v for f, v in zip(formats, column.tolist())]

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import mrcfile
 import numpy as np
@@ -108,6 +109,12 @@ def test_held_out_copies_go_to_both_programs(small_set, tmp_path):
     )
     assert float(row(rows, "PolarGMM")[2]) > 0 and rows[-1][0].startswith("RELION")
     assert "times less CPU" in output
+    data = tmp_path / "kept/relion/run_it001_data.star"
+    for seed, reused in ((1, True), (2, False)):
+        before = data.stat().st_mtime_ns
+        again = f"{options} --relion relion_refine --iterations 1 --seed {seed}"
+        assert (benchmark("heldout.py", again, tmp_path)[0][-1] == rows[-1]) == reused
+        assert (data.stat().st_mtime_ns == before) == reused
     original, copies = (
         np.fft.rfft2(mrcfile.read(path))
         for path in (small_set / "particles.mrcs", tmp_path / "kept/copies/copies.mrcs")
@@ -124,7 +131,17 @@ def test_shares_add_up_to_the_job(small_set):
     *stages, whole = (float(cells[1]) for cells in rows)
     assert sum(stages) == pytest.approx(whole, abs=0.05)
     serial = {cells[0].strip(): cells[2].strip() for cells in rows}
-    assert serial["read"] == "100%" != serial["fit"] and "GFLOPS" in output
+    assert serial["start-up"] == "100.0%" != serial["fit"]
+
+
+def test_the_clock_of_many_cores_waits_for_the_slowest_core_and_for_the_caller(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    shares, clock = importlib.import_module("shares"), [0.0]
+    monkeypatch.setattr(shares, "time", SimpleNamespace(perf_counter=lambda: sum(clock)))
+    meter = shares.Meter(2)
+    for _ in meter._map(clock.append, [5, 1, 1, 4]):  # they end at 5, 1, 2 and 6
+        clock.append(0.25)
+    assert meter._now() == 6.25 and sum(meter.shared.values()) == 11
 
 
 def test_scale_repeats_images(tmp_path):

@@ -13,7 +13,7 @@ def accuracies(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the Cramér-Rao bounds on a typical member's angle (degrees) and shift (Å)."""
     disc = basis.disc
-    averages = basis.expand(spectra[:, : len(disc)] * disc.spread(mean_weights))
+    averages = basis.expand(spectra, mean_weights)
     turning = power(averages) @ basis.orders**2
     weights = disc.spread(mean_weights) * power(2 * np.pi * disc.frequencies) / 2
     moving = power(basis.synthesise(averages)) @ weights

@@ -11,6 +11,7 @@ from ..inputs import MIN_BOX
 from ..models.base import Matches
 from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
 from ..operators.kernels.images import add_turned
+from ..operators.kernels.simd import LANES
 from ..operators.packing import moved_images
 from ..operators.tubes import tube_masks
 from ..results import FRC_THRESHOLD
@@ -23,7 +24,7 @@ SHELLS = 20  # in one radius
 #: The height of a ring of neighbours over the gap, as a share of the particle's. It is 0.7 for
 #: crowded apoferritin; the dark halo of a lone particle reaches 0.2.
 CROWDED = 0.4
-PIXELS_AT_ONCE = 2**17
+PIXELS_AT_ONCE = 2**18
 
 
 class Aligner:
@@ -34,7 +35,7 @@ class Aligner:
         positions = pixel_positions(disc.box)
         self.radius = (disc.box - 1) // 2 - 0.01
         self.inside = np.abs(positions) <= self.radius
-        points = positions[self.inside]
+        points = np.pad(positions[self.inside], (0, -self.inside.sum() % LANES))
         self._points = np.stack([points.real, points.imag]).astype(np.float32)
         self.pixels = len(points)
         self._taper = soft_disc(np.abs(positions), 0.9 * self.radius, 0.1 * self.radius)
@@ -54,7 +55,7 @@ class Aligner:
         """Return the spectra of sums of aligned images, without the interpolation's blur."""
         disc = self.disc
         images = np.zeros((len(aligned), disc.box, disc.box), np.float32)
-        images[:, self.inside] = aligned
+        images[:, self.inside] = aligned[:, : self.inside.sum()]
         # The rim's level fills the corners, so that the circle leaves no edge.
         rim = images[:, self.inside & (self._taper < 1)].mean(axis=1)
         return disc.transform((images - rim[:, None, None]) * self._taper) / self._blur

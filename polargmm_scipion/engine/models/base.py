@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from typing import Callable, Dict, NamedTuple, Sequence, TypeVar
 
 import numpy as np
-from scipy import special
 
 from ..inputs import Settings
 from ..operators.basis import SteerableBasis
+from ..operators.statistics import robust_deviation
 from ..preparation.centering import em_centres
 from ..preparation.sample import Sample
 from ..preparation.whitening import Batch
@@ -109,7 +109,7 @@ class Fit(ABC):
             "band_limits": np.array(self.band_limits),
             "rings": np.array(self.basis.disc.rings),
             "orders": self.basis.orders,
-            "profiles": self.basis.profiles,
+            "profiles": self.basis.profiles[:, self.basis.disc.circle],  # at each frequency
             "variances": self.variances,
             "band_limit": np.array(self.band_limit),
         }
@@ -119,7 +119,7 @@ class Fit(ABC):
         self.matches = Matches(*(state[name][self.sample.places] for name in Matches._fields))
         self.history = [tuple(row) for row in state["history"]]
         disc = self.sample.disc.within((state["rings"] - 0.5) / self.sample.disc.side)
-        self.basis = SteerableBasis(disc, state["orders"], state["profiles"])
+        self.basis = SteerableBasis(disc, state["orders"], state["profiles"][:, disc.circle_starts])
         self.variances, self.band_limit = state["variances"], float(state["band_limit"])
         self.band_limits = list(state.get("band_limits", [np.nan] * len(self.history)))
 
@@ -142,9 +142,7 @@ class Fit(ABC):
             sample.gather(v)[usable] for v in (self.matches.labels, self.matches.evidence)
         )
         means = np.bincount(labels, evidence) / np.bincount(labels).clip(1)
-        return float(
-            np.median(np.abs(evidence - means[labels])) / special.ndtri(0.75) / len(labels) ** 0.5
-        )
+        return robust_deviation(evidence, means[labels]) / len(labels) ** 0.5
 
     def starting_shifts(self, spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return where the shift search starts: at EM centering's answer, or else at zero."""

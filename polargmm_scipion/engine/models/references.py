@@ -13,8 +13,8 @@ def reference_coefficients(
     model: Model, basis: SteerableBasis, mean_weights: np.ndarray, radius: float, energy: float
 ) -> np.ndarray:
     """Return the averages in a basis, on one scale that gives the typical one this `energy`."""
-    spectra = reference_spectra(model, basis.disc, radius) * basis.disc.spread(mean_weights)
-    averages = basis.expand(spectra)
+    spectra = reference_spectra(model, basis.disc, radius)
+    averages = basis.expand(spectra, mean_weights)
     energies = power(averages).sum(axis=1)
     typical = np.median(energies[energies >= 0.01 * energies.max()])  # empty classes are blank
     return averages * np.float32(np.sqrt(energy / typical))

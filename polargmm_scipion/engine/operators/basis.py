@@ -11,9 +11,12 @@ from functools import cached_property
 from typing import Callable
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 from .fourier import FourierDisc, unit_phasors
+from .kernels.expansion import Expansion, expand_rows, synthesise_rows
+from .kernels.steerable import mix_radially
+from .packing import floats, pack_basis
 
 
 class SteerableBasis:
@@ -24,15 +27,14 @@ class SteerableBasis:
     """
 
     def __init__(self, disc: FourierDisc, orders: np.ndarray, profiles: np.ndarray) -> None:
-        """`profiles` (functions, len(disc)) is the real radial factor of each spectrum."""
-        self.disc, self.orders, self.profiles = disc, orders, profiles.astype(np.float32)
+        """`profiles` (functions, circles) is the real radial factor of each spectrum."""
+        self.disc, self.orders, self.profiles = disc, orders, profiles.astype("f4", order="C")
         self.distinct_orders, starts, sizes = np.unique(
             orders, return_index=True, return_counts=True
         )
         self.order_slices = [slice(start, start + size) for start, size in zip(starts, sizes)]
         self.order_bounds = np.r_[np.sort(starts), len(orders)]
         self.order_index = np.searchsorted(self.distinct_orders, orders)
-        self._even = 2 * int(np.sum(orders % 2 == 0))
 
     def __len__(self) -> int:
         return len(self.orders)
@@ -43,45 +45,47 @@ class SteerableBasis:
         return np.where(self.orders > 0, 2, 1).astype(np.float32)
 
     @cached_property
-    def matrix(self) -> np.ndarray:
-        """(frequencies, 2 * functions) takes a real or an imaginary spectrum to coefficients."""
-        turns = unit_phasors(np.outer(np.angle(self.disc.frequencies), self.distinct_orders))
-        functions = turns.take(self.order_index, axis=1)
-        functions *= self.profiles.T * np.sqrt(self.dimensions)
-        return functions.view(np.float32)
+    def packed(self) -> Expansion:
+        return pack_basis(self.disc, self.orders, self.profiles)
 
     @cached_property
     def ring_power(self) -> np.ndarray:
         """Each function's squared norm within each ring, (functions, rings)."""
-        return self.disc.ring_sums(np.square(self.profiles))
+        return np.square(self.profiles) @ self.disc.into_rings
 
     @cached_property
     def ring_overlaps(self) -> np.ndarray:
         """For each function and each of its order up to it, their product within each ring."""
-        later, earlier = self._pairs
-        return self.disc.ring_sums(self.profiles[later] * self.profiles[earlier])
+        later, earlier = np.nonzero(np.tril(self.orders[:, None] == self.orders))
+        return self.profiles[later] * self.profiles[earlier] @ self.disc.into_rings
 
-    @cached_property
-    def _pairs(self) -> tuple[np.ndarray, ...]:
-        return np.nonzero(np.tril(self.orders[:, None] == self.orders))
+    def expand(
+        self,
+        spectra: np.ndarray,
+        ring_weights: np.ndarray | None = None,
+        shifts: np.ndarray | complex = 0j,
+        rows: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the inner products (n, functions) of spectra with the functions.
 
-    def expand(self, spectra: np.ndarray) -> np.ndarray:
-        """Return the inner products of spectra with the functions, (n, functions)."""
-        spectra = spectra[:, : len(self.disc)]
-        out = np.empty((len(spectra), len(self)), np.complex64)
-        real, imag = (part.astype(np.float32, order="C") for part in (spectra.real, spectra.imag))
-        parts = out.view(np.float32)
-        np.matmul(real, self.matrix[:, : self._even], out=parts[:, : self._even])
-        np.matmul(imag, self.matrix[:, self._even :], out=parts[:, self._even :])
+        Only those in `rows` count, if given. Each is first multiplied by its `ring_weights` and
+        moved by its shift, which may both be one for all.
+        """
+        rows = np.arange(len(spectra)) if rows is None else rows
+        out = np.empty((len(rows), len(self)), np.complex64)
+        weights, moves = self._each(ring_weights, len(rows)), np.full(len(rows), shifts, "c8")
+        data = self._checked(spectra, len(self.disc)), np.ascontiguousarray(rows, np.intp)
+        expand_rows(self.packed, *data, weights, floats(moves[:, None]), floats(out))
         return out
 
-    def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
+    def synthesise(
+        self, coefficients: np.ndarray, ring_weights: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the spectra of sums of the functions; the adjoint of `expand`."""
-        parts = np.ascontiguousarray(coefficients, np.complex64).view(np.float32)
-        spectra = np.empty((len(parts), len(self.disc)), np.complex64)
-        spectra.real = parts[:, : self._even] @ self.matrix[:, : self._even].T
-        spectra.imag = parts[:, self._even :] @ self.matrix[:, self._even :].T
-        return spectra
+        out = np.empty((len(coefficients), len(self.disc)), np.complex64)
+        data = self._checked(coefficients, len(self)), self._each(ring_weights, len(out))
+        synthesise_rows(self.packed, *data, floats(out))
+        return out
 
     def rotate(self, coefficients: np.ndarray, angles: np.ndarray) -> np.ndarray:
         """Turn each image by its angle in radians: the paper's rotation operator."""
@@ -92,21 +96,27 @@ class SteerableBasis:
         """Negate x in each image."""
         return coefficients.conj() * np.where(self.orders % 2, -1, 1).astype(np.float32)
 
-    def slopes(self, coefficients: np.ndarray, ring_weights: np.ndarray) -> np.ndarray:
-        """Return the derivatives along x and y, (n, 2, functions), in a `whitened` basis."""
-        spectra, waves = self.synthesise(coefficients), 2 * np.pi * self.disc.frequencies
-        factors = 1j * self.disc.spread(ring_weights) * np.stack([waves.real, waves.imag])
-        return np.stack([self.expand(spectra * f) for f in factors.astype(np.complex64)], axis=1)
+    def mix(self, coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """Multiply by a real matrix that joins only functions of one order."""
+        return mix_radially(floats(coefficients), self.order_bounds, matrix).view(np.complex64)
+
+    def slopes(self, spectra: np.ndarray, ring_weights: np.ndarray) -> np.ndarray:
+        """Expand the derivatives along x and y, (n, 2, functions), in a `whitened` basis."""
+        waves = 2 * np.pi * self.disc.frequencies
+        factors = (1j * np.stack([waves.real, waves.imag])).astype(np.complex64)
+        both = (spectra[:, None] * factors).reshape(-1, len(waves))
+        return self.expand(both, ring_weights).reshape(len(spectra), 2, len(self))
 
     def overlaps(self, other: SteerableBasis, ring_weights: np.ndarray) -> np.ndarray:
         """Return the matrix that takes coefficients to another basis. Both are `whitened`."""
-        disc = min(self.disc, other.disc, key=len)
-        weighted = self.profiles[:, : len(disc)] * disc.spread(ring_weights)
-        return weighted @ other.profiles[:, : len(disc)].T * (self.orders[:, None] == other.orders)
+        weights = min(self, other, key=lambda basis: len(basis.disc))._on_circles(ring_weights)
+        own, others = (basis.profiles[:, : len(weights)] for basis in (self, other))
+        overlaps = own * weights.astype(np.float32) @ others.T
+        return overlaps * (self.orders[:, None] == other.orders)
 
     def whitened(self, ring_weights: np.ndarray) -> SteerableBasis:
         """Return the same span, orthonormal when each ring counts with its weight."""
-        weights = self.disc.spread(ring_weights)
+        weights = self._on_circles(ring_weights)
 
         def whiten(rows: slice) -> np.ndarray:
             profiles = self.profiles[rows].astype(float)
@@ -124,9 +134,11 @@ class SteerableBasis:
     def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Sum a conj(b) for each real dimension, over the rows and their turns and mirrors."""
         out = np.zeros((len(self), len(self)), np.float32)
-        for rows in self.order_slices:
-            out[rows, rows] = (a[:, rows].conj().T @ b[:, rows]).real
-        return (out + out.T) / (2 * self.dimensions)
+        real, other = (np.concatenate([each.real, each.imag]).T for each in (a, b))
+        for order, rows in zip(self.distinct_orders, self.order_slices):
+            block = real[rows] @ other[rows].T
+            out[rows, rows] = (block + block.T) * (0.25 if order else 0.5)
+        return out
 
     def eigenvectors(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Diagonalise a `covariance` order by order; return eigenvalues and column vectors."""
@@ -140,7 +152,25 @@ class SteerableBasis:
         disc = disc or self.disc
         if len(functions) == len(self) and len(disc) == len(self.disc):
             return self
-        return SteerableBasis(disc, self.orders[functions], self.profiles[functions, : len(disc)])
+        profiles = self.profiles[functions, : len(disc.radii)]
+        return SteerableBasis(disc, self.orders[functions], profiles)
+
+    def _on_circles(self, ring_weights: np.ndarray) -> np.ndarray:
+        """Return the weight of all the frequencies of each circle."""
+        return self.disc.into_rings @ ring_weights[: self.disc.rings]
+
+    def _each(self, ring_weights: np.ndarray | None, count: int) -> np.ndarray:
+        """Return a row of weights for each of `count` images, or no rows."""
+        if ring_weights is None:
+            return np.empty((0, 0), np.float32)
+        return np.full((count, self.disc.rings), ring_weights[..., : self.disc.rings], np.float32)
+
+    @staticmethod
+    def _checked(values: np.ndarray, columns: int) -> np.ndarray:
+        """The kernels would read past the end of rows that are too short."""
+        if values.shape[1] < columns:
+            raise ValueError(f"expected rows of {columns} or more values, not {values.shape[1]}")
+        return floats(values)
 
     def _recombined(self, mixing: Callable[[slice], np.ndarray]) -> SteerableBasis:
         slices = sorted(self.order_slices, key=lambda rows: rows.start)
@@ -150,21 +180,25 @@ class SteerableBasis:
 
 
 def fourier_bessel(disc: FourierDisc, radius: float, frequency: float) -> SteerableBasis:
-    """Return the vibration modes of a drum of `radius` (Å), up to `frequency` (1/Å).
+    """Return the functions within `radius` (Å), up to `frequency` (1/Å) (Zhao and Singer 2013).
 
     The mode J_m(z r / radius), for a root z of J_m, has its spectrum in closed form (Lommel's
     integral), peaked where 2 pi radius k = z.
     """
     disc = disc.within(frequency + 0.5 / radius)
     limit = max(2 * np.pi * radius * min(frequency, disc.ring_frequencies[-1]), 7.1)
-    distinct, places = np.unique(np.abs(disc.frequencies).round(12), return_inverse=True)
-    x = 2 * np.pi * radius * distinct
+    x = 2 * np.pi * radius * disc.radii
     scale = 2 * np.sqrt(2 * np.pi) * radius / disc.side
+    # exp(i x sin t) has the Fourier coefficients J_m(x) (Jacobi and Anger).
+    turn = np.linspace(
+        0, 2 * np.pi, fft.next_fast_len(int(limit + 1.2 * x[-1]) + 32), endpoint=False
+    )
+    bessels = fft.fft(np.exp(1j * np.sin(turn)[:, None] * x), axis=0).real / len(turn)
     orders, profiles = [], []
     for order in sorted(range(int(limit)), key=lambda m: m % 2):
         roots = special.jn_zeros(order, int((limit - order) / np.pi) + 1)
         roots = roots[roots <= limit, None]
         sign = (-1) ** ((order + 1) // 2) * np.sign(special.jv(order + 1, roots))
-        profiles.append(scale * sign * roots * special.jv(order, x) / (roots**2 - x**2))
+        profiles.append(scale * sign * roots * bessels[order] / (roots**2 - x**2))
         orders += [order] * len(roots)
-    return SteerableBasis(disc, np.array(orders), np.concatenate(profiles)[:, places])
+    return SteerableBasis(disc, np.array(orders), np.concatenate(profiles))

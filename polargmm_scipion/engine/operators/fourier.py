@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -46,15 +46,38 @@ class FourierDisc:
         index = index[np.argsort(index.real**2 + index.imag**2, kind="stable")]
         index = index[np.abs(index) < self.rings + 0.5]
         self._x, self._y = index.real.astype(int), index.imag.astype(int)
-        self.steps = np.column_stack([self._x, self._y])  # cycles across the box
-        self.places = self._y % box * (self.rings + 1) + self._x  # in a flat half plane
-        self.factors = self._centring(box) * np.float32(2**0.5 / box)  # from there to a spectrum
+        self._places = self._y % box * (self.rings + 1) + self._x  # in a flat half plane
+        self._factors = self._centring(box) * np.float32(2**0.5 / box)  # from there to a spectrum
         self.frequencies = index / self.side  # kx + i ky, in 1/Å
         self.ring = np.rint(np.abs(index)).astype(int) - 1  # from 0
         self.ring_sizes = np.bincount(self.ring)
         self.ring_frequencies = np.arange(1, self.rings + 1) / self.side
         self._ring_starts = np.cumsum(self.ring_sizes) - self.ring_sizes
         self._slopes = (-2 * np.pi / self.side * np.stack([self._x, self._y])).astype(np.float32)
+        squares, starts, circle = np.unique(
+            self._x**2 + self._y**2, return_index=True, return_inverse=True
+        )
+        self.circle = circle  # frequencies of equal length lie on one circle
+        self.radii = np.sqrt(squares) / self.side  # of the circles, in 1/Å
+        self.circle_starts, self.circle_rings = starts, self.ring[starts]
+
+    @cached_property
+    def quadrant(self) -> np.ndarray:
+        """For each frequency with y >= 0: x, y, its place, and that of its reflection (x, -y).
+
+        One on an axis has the place len(disc) for that.
+        """
+        upper = np.flatnonzero(self._y >= 0)
+        x, y = self._x[upper], self._y[upper]
+        places = np.full((self.rings + 1, 2 * self.rings + 1), len(self))
+        places[self._x, self._y] = np.arange(len(self))
+        return np.column_stack([x, y, upper, np.where(y > 0, places[x, -y], len(self))])
+
+    @cached_property
+    def into_rings(self) -> np.ndarray:
+        """(circles, rings) takes values that are the same all round a circle to `ring_sums`."""
+        members = self.circle_rings[:, None] == np.arange(self.rings)
+        return (members * np.bincount(self.circle)[:, None]).astype(np.float32)
 
     def __len__(self) -> int:
         return len(self.ring)
@@ -76,7 +99,7 @@ class FourierDisc:
         """Return the spectra of (n, box, box) images."""
         rows = fft.rfft(images.astype(np.float32, copy=False))[..., : self.rings + 1]
         half = fft.fft(rows, axis=1).reshape(len(images), self.box * (self.rings + 1))
-        return half.take(self.places, axis=1) * self.factors
+        return half.take(self._places, axis=1) * self._factors
 
     def images(self, spectra: np.ndarray, box: int | None = None) -> np.ndarray:
         """Return the images of spectra, resampled to `box` pixels (above 2 * rings) if given."""
@@ -84,21 +107,12 @@ class FourierDisc:
         values = spectra * (self._centring(box).conj() * np.float32(box**2 / self.box / 2**0.5))
         half = np.zeros((len(spectra), box, self.rings + 1), np.complex64)
         half[:, self._y, self._x] = values
-        return self.from_half_planes(half)
-
-    def from_half_planes(self, half: np.ndarray) -> np.ndarray:
-        """Return the images of (n, box, rings + 1) transforms that lack y < 0 on the y axis."""
-        box, rings = half.shape[1], self.rings
-        half[:, : -rings - 1 : -1, 0] = half[:, 1 : rings + 1, 0].conj()
+        half[:, : -self.rings - 1 : -1, 0] = half[:, 1 : self.rings + 1, 0].conj()
         return fft.irfft(fft.ifft(half, axis=1, overwrite_x=True), box)
 
     def ramps(self, shifts: np.ndarray) -> np.ndarray:
         """Return the factors that move an image by each of `shifts` (x + iy, Å)."""
-        return unit_phasors(self.phases(shifts))
-
-    def phases(self, shifts: np.ndarray) -> np.ndarray:
-        """Return the phases of `ramps`."""
-        return shifts.astype(np.complex64)[:, None].view(np.float32) @ self._slopes
+        return unit_phasors(shifts.astype(np.complex64)[:, None].view(np.float32) @ self._slopes)
 
     def ring_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis within each ring."""

@@ -6,39 +6,42 @@ from functools import lru_cache
 
 import numpy as np
 
-from .basis import SteerableBasis
 from .fourier import FourierDisc, unit_phasors
-from .kernels.images import move, transform
-from .kernels.steerable import PANEL, Angles, Expansion
+from .kernels.expansion import TRIO, Expansion
+from .kernels.simd import LANES
+from .kernels.steerable import Angles
+from .kernels.transforms import PANEL, transform, transform_back
 
 #: A function of high order has next to nothing at low frequencies. This share of its squared norm
-#: is left out, which saves a sixth of the expansion.
-SKIPPED = 1e-4
+#: may be left out.
+SKIPPED = 1e-6
 FFT_RINGS = 128  # for more, an FFT is faster than plain sums
 
 
-def pack_basis(basis: SteerableBasis) -> Expansion:
-    disc = basis.disc
-    x, y = disc.steps.T
-    upper = np.flatnonzero(y >= 0)
-    places = np.full((disc.rings + 1, 2 * disc.rings + 1), len(disc))
-    places[x, y] = np.arange(len(disc))
-    reflections = np.where(y[upper] > 0, places[x[upper], -y[upper]], len(disc))
+def pack_basis(disc: FourierDisc, orders: np.ndarray, profiles: np.ndarray) -> Expansion:
+    """Lay out the functions of a `SteerableBasis`."""
+    starts = np.flatnonzero(np.diff(orders, prepend=-1))
+    distinct, count = orders[starts], len(starts)
+    even = int(np.sum(distinct % 2 == 0))
+    firsts = np.r_[0:even:TRIO, even:count:TRIO]
+    norms = np.add.reduceat(np.square(profiles), starts) * disc.into_rings.sum(axis=1)
+    norms = norms.cumsum(axis=1)
+    innermost = np.minimum.reduceat((norms < SKIPPED * norms[:, -1:]).sum(axis=1), firsts)
 
-    even = int(np.sum(basis.orders % 2 == 0))
-    firsts = np.r_[0:even:PANEL, even : len(basis) : PANEL]
-    # A last panel reaches into the next parity, whose own panels then overwrite those functions.
-    members = np.minimum(firsts[:, None] + np.arange(PANEL), len(basis) - 1)
-    matrices = basis.matrix[upper].reshape(len(upper), -1, 2)[:, members].transpose(3, 1, 0, 2)
-    norms = np.cumsum(np.square(basis.profiles[:, upper]), axis=1)
-    starts = (norms < SKIPPED * norms[:, -1:]).sum(axis=1)[members].min(axis=1)
-    bounds = basis.order_bounds
+    members = distinct[np.minimum(firsts[:, None] + np.arange(TRIO), count - 1)][:, None]
+    angles = np.angle(disc.frequencies[disc.quadrant[:, 2]])[:, None]
+    turns = unit_phasors(members * angles) * np.where(members, 2**0.5, 1).astype(np.float32)
+    rows = np.searchsorted(disc.quadrant[:, 2], np.r_[disc.circle_starts, len(disc)])
+    padded = np.zeros(np.add(profiles.shape, TRIO), np.float32)
+    padded[:-TRIO, :-TRIO] = profiles
     return Expansion(
-        np.ascontiguousarray(matrices),
-        np.column_stack([firsts, firsts >= even, starts]),
-        np.column_stack([x[upper], y[upper], upper, reflections]),
-        np.column_stack([basis.orders[bounds[:-1]], bounds[:-1], bounds[1:]]),
-        int(np.sum(basis.distinct_orders % 2 == 0)),
+        disc.quadrant,
+        np.column_stack([rows, np.r_[disc.circle_rings, 0]]),
+        np.column_stack([firsts, np.r_[firsts[1:], count], innermost]),
+        turns.view(np.float32),
+        padded,
+        np.column_stack([distinct, starts, np.r_[starts[1:], len(orders)]]),
+        even,
         len(disc),
         disc.rings,
         float(disc.side),
@@ -65,43 +68,46 @@ def floats(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, np.complex64).view(np.float32)
 
 
+def tiles(items: np.ndarray) -> list[np.ndarray]:
+    """Cut `items` into the parts that a kernel takes at once."""
+    return np.split(items, range(LANES, len(items), LANES))
+
+
 def transformed(
-    disc: FourierDisc, images: np.ndarray, gains: np.ndarray | float = 1.0
+    disc: FourierDisc,
+    images: np.ndarray,
+    gains: np.ndarray | float = 1.0,
+    shifts: np.ndarray | complex = 0j,
 ) -> np.ndarray:
-    """Return `disc.transform(images)` times each one's gain, at a cost that follows the rings."""
-    gains = np.full(len(images), gains, np.float32)
+    """Return `disc.transform(images)`, each times its gain and moved by its shift."""
+    gains, shifts = np.full(len(images), gains, "f4"), np.full(len(images), shifts, complex)
     if disc.rings > FFT_RINGS:
-        return disc.transform(images) * gains[:, None]
-    out, waves = np.empty((len(images), len(disc)), np.complex64), _waves(disc.box, disc.rings)
-    gains *= 2**0.5 / disc.box
-    transform(np.ascontiguousarray(images, np.float32), waves, disc.steps, gains, out)
+        return disc.transform(images) * disc.ramps(shifts) * gains[:, None]
+    out, waves = np.empty((len(images), len(disc)), "c8"), _waves(disc.box, disc.rings, back=False)
+    images = np.ascontiguousarray(images, np.float32)
+    transform(images, waves, disc.quadrant, gains, shifts / disc.side, out)
     return out
 
 
-@lru_cache(maxsize=8)
-def _waves(box: int, rings: int) -> np.ndarray:
-    cycles, distances = np.arange(4 * (rings // 4 + 1)), np.arange(box // 2 + 1)[:, None]
-    waves = np.exp(2j * np.pi / box * distances * cycles.reshape(-1, 1, 4))
-    # The kernel adds the rows on both sides of the centre, and so counts these twice.
-    return floats(waves * np.where(2 * distances % box, 1, 0.5))
-
-
-def moved(
-    disc: FourierDisc, spectra: np.ndarray, rows: np.ndarray, shifts: np.ndarray
+def moved_images(
+    disc: FourierDisc, spectra: np.ndarray, shifts: np.ndarray | complex = 0j
 ) -> np.ndarray:
-    """Return some rows of spectra, cut to `disc` and each moved by its shift."""
-    out, ones = np.empty((len(rows), len(disc)), np.complex64), np.ones(len(disc), np.complex64)
-    move(spectra, rows, disc.steps, _in_boxes(shifts, disc), ones, np.arange(len(disc)), out)
+    """Return `disc.images(spectra)`, each moved by its shift. The spectra may reach further."""
+    spectra, shifts = np.ascontiguousarray(spectra, "c8"), np.full(len(spectra), shifts, complex)
+    if disc.rings > FFT_RINGS:
+        return disc.images(spectra[:, : len(disc)] * disc.ramps(shifts))
+    out = np.empty((len(spectra), disc.box, disc.box), np.float32)
+    waves = _waves(disc.box, disc.rings, back=True)
+    transform_back(spectra, len(disc), waves, disc.quadrant, shifts / disc.side, out)
     return out
 
 
-def moved_images(disc: FourierDisc, spectra: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Return the images of spectra, each moved by its shift."""
-    half = np.zeros((len(spectra), disc.box * (disc.rings + 1)), np.complex64)
-    rows, factors = np.arange(len(spectra)), 1 / disc.factors
-    move(spectra, rows, disc.steps, _in_boxes(shifts, disc), factors, disc.places, half)
-    return disc.from_half_planes(half.reshape(len(spectra), disc.box, disc.rings + 1))
-
-
-def _in_boxes(shifts: np.ndarray, disc: FourierDisc) -> np.ndarray:
-    return shifts.astype(complex) / disc.side
+@lru_cache(maxsize=16)
+def _waves(box: int, rings: int, back: bool) -> np.ndarray:
+    """Return cosines and sines, in panels of frequencies or, on the way `back`, of distances."""
+    distances = np.arange(box // 2 + 1)[:, None]
+    waves = np.exp(2j * np.pi / box * distances * np.arange(rings + 1)) * (2**0.5 / box) ** 0.5
+    # The kernel adds the pixels on both sides of the centre, and so counts these twice.
+    waves = waves.T if back else waves * np.where(2 * distances % box, 1, 0.5)
+    panels = np.pad(waves, ((0, 0), (0, -waves.shape[1] % PANEL))).reshape(len(waves), -1, PANEL)
+    return np.ascontiguousarray(np.stack([panels.real, panels.imag]).swapaxes(1, 2), np.float32)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> Any:
@@ -15,3 +16,9 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> 
     first = np.argmax(cumulative >= share * cumulative[..., -1:], axis=-1)[..., None]
     found = np.take_along_axis(values, np.take_along_axis(order, first, -1), -1)[..., 0]
     return found if found.ndim else float(found)
+
+
+def robust_deviation(values: np.ndarray, centres: np.ndarray | None = None) -> float:
+    """Return the standard deviation about `centres` or the median. Outliers do not count."""
+    centres = np.median(values) if centres is None else centres
+    return float(np.median(np.abs(values - centres)) / special.ndtri(0.75))

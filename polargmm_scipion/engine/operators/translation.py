@@ -18,10 +18,10 @@ def translate(
 
     The bases are orthonormal under `ring_weights`.
     """
-    spectra = np.zeros((len(coefficients), len(target.disc)), np.complex64)
-    shared = min(len(source.disc), len(target.disc))
-    spectra[:, :shared] = source.synthesise(coefficients)[:, :shared]
-    return target.expand(spectra * target.disc.ramps(shifts) * target.disc.spread(ring_weights))
+    spectra = source.synthesise(coefficients)
+    if (missing := len(target.disc) - len(source.disc)) > 0:
+        spectra = np.pad(spectra, ((0, 0), (0, missing)))
+    return target.expand(spectra, ring_weights, shifts)
 
 
 class CachedTranslation:

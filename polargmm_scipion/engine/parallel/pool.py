@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -27,24 +28,41 @@ class Pool:
         self.threads, self._comm = threads, comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self._executor = ThreadPoolExecutor(threads, "polargmm")
+        self._thread = threading.local()
+        self._executor = ThreadPoolExecutor(
+            threads, "polargmm", setattr, (self._thread, "is_worker", True)
+        )
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Like the built-in `map`. Work runs only a little ahead, so results cannot pile up."""
+        """Like the built-in `map`. Work runs only a little ahead, so results cannot pile up.
+
+        The `work` may itself use the pool's threads.
+        """
         if min(self.threads, len(items)) <= 1:
             yield from map(work, items)
             return
-        pending: deque[Future[Result]] = deque()
+        pending: deque[tuple[Future[Result], Item]] = deque()
+        nested = getattr(self._thread, "is_worker", False)
+
+        def next_result() -> Result:
+            # A worker must not wait for an item that no thread may be free to start.
+            future, item = pending.popleft()
+            return work(item) if nested and future.cancel() else future.result()
+
         try:
             for item in items:
-                pending.append(self._executor.submit(work, item))
+                pending.append((self._executor.submit(work, item), item))
                 if len(pending) > 2 * self.threads:
-                    yield pending.popleft().result()
+                    yield next_result()
             while pending:
-                yield pending.popleft().result()
+                yield next_result()
         finally:
-            for future in pending:
+            for future, _ in pending:
                 future.cancel()
+
+    def together(self, *tasks: Callable[[], Any]) -> list[Any]:
+        """Run some unlike tasks side by side, and return their results."""
+        return list(self.map(lambda task: task(), tasks))
 
     def close(self) -> None:
         self._executor.shutdown()
@@ -72,6 +90,9 @@ class Pool:
     def broadcast(self, value: Result) -> Result:
         """Return rank 0's value on every rank."""
         return value if self._comm is None else self._comm.bcast(value)
+
+
+SERIAL = Pool()
 
 
 @contextmanager

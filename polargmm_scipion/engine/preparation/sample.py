@@ -10,7 +10,6 @@ import numpy as np
 from ...errors import InputError
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import FourierDisc
-from ..operators.packing import moved
 from ..parallel.pool import Pool, blocks
 from ..runtime import Runtime
 from .duplicates import DuplicateCheck
@@ -116,7 +115,7 @@ class Sample:
         """
 
         def moments(block: np.ndarray) -> np.ndarray:
-            z = basis.expand(self.moved(block, shifts[block], basis.disc))
+            z = basis.expand(self.spectra, shifts=shifts[block], rows=block)
             return np.vstack([basis.covariance(z, z), z.real.sum(axis=0) * (basis.orders == 0)])
 
         rows = np.flatnonzero(self.usable & (self.places < PCA_PARTICLES))
@@ -125,13 +124,9 @@ class Sample:
         found /= max(self.pool.sum(len(rows)), 1)
         second, mean = found[:-1], found[-1:]
         components, variances = basis.principal_components(second - centred * mean.T @ mean)
-        spectrum = basis.synthesise(mean) * basis.disc.spread(self.mean_weights)
+        spectrum = basis.synthesise(mean, self.mean_weights)
         kept = np.sort(np.argsort(-variances)[:count])
         return components.take(kept), variances[kept], components.expand(spectrum)[0, kept]
-
-    def moved(self, block: np.ndarray, shifts: np.ndarray, disc: FourierDisc) -> np.ndarray:
-        """Return the spectra of some particles on a smaller disc, each moved by its shift."""
-        return moved(disc, self.spectra, block, shifts)
 
 
 def draw_rows(copies: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

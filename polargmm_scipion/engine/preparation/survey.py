@@ -13,7 +13,7 @@ from scipy import special
 
 from ...errors import InputError
 from ..operators.fourier import pixel_positions, power, soft_disc
-from ..operators.packing import moved, transformed
+from ..operators.packing import transformed
 from ..parallel.pool import Pool, blocks
 from .masks import blank_corners, find_mask, mask_radius
 from .reading import FLIPPED, PREMULTIPLIED, Reader
@@ -112,14 +112,14 @@ class Survey:
             squares = disc.ring_means(np.square(read.ctfs(rows, disc, usable)))
             gain = np.where(applied == PREMULTIPLIED, squares, gain)
 
-        spectra, ctfs = transformed(coarse, images), read.ctfs(rows, coarse, usable)
+        spectra = transformed(coarse, images, shifts=read.origins[rows])
+        ctfs = read.ctfs(rows, coarse, usable)
         matched = np.select([applied == FLIPPED, applied == PREMULTIPLIED], [np.abs(ctfs), 1], ctfs)
         # Uncorrected, the CTF's fringe inside a shell would look like a particle of the other sign.
         corrected = matched / coarse.spread(coarse.ring_means(np.square(ctfs)) + 0.005)
-        centred = moved(coarse, spectra, np.arange(len(rows)), read.origins[rows]) * corrected
         powers = [self._powers(images, window) for window in (self._outside, read.taper)]
         powers += [gain, coarse.ring_means(power(spectra)) / 2]
-        contrast = (centred @ self._blobs.conj().T).real
+        contrast = (spectra * corrected @ self._blobs.conj().T).real
         return np.column_stack([*powers, contrast, blank_corners(images), usable])
 
     def _powers(self, images: np.ndarray, window: np.ndarray) -> np.ndarray:

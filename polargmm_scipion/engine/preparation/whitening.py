@@ -16,7 +16,7 @@ import numpy as np
 from ..inputs import Particles
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.images import whiten
-from ..operators.packing import moved, transformed
+from ..operators.packing import transformed
 from ..parallel.pool import Pool, Result, blocks
 from .reading import Reader
 from .survey import Survey
@@ -72,7 +72,7 @@ class Preparation:
         usable, filtered = rejection == 0, survey.filtered[groups]
         if filtered.any():
             images[filtered] *= read.taper
-        spectra = transformed(whole, images, survey.signs[rows])
+        spectra = transformed(whole, images, survey.signs[rows], self.origins[rows])
         spectra[filtered] *= whole.spread(survey.boosts[groups[filtered]])
 
         precision = 1 / self.noise[groups, : whole.rings]
@@ -83,6 +83,5 @@ class Preparation:
         trust = (usable / np.maximum(strength / survey.outlier_strength, 1)).astype(np.float32)
         for row in np.flatnonzero(trust < 1):
             spectra[row] *= trust[row]
-        if whole.rings > disc.rings or self.origins[rows].any():
-            spectra = moved(disc, spectra, np.arange(len(rows)), self.origins[rows])
+        spectra = np.ascontiguousarray(spectra[:, : len(disc)])
         return Batch(spectra, weights[:, : disc.rings] * trust[:, None], rejection)

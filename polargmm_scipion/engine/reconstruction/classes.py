@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..models.marginal.expectation import WIDE, References, Starts, expect
+from ..models.marginal.expectation import References, Starts, expect
 from ..models.marginal.folds import FoldSums, WienerFilter
 from ..models.upright import densities
 from ..operators.basis import SteerableBasis, fourier_bessel
+from ..operators.kernels.likelihood import WIDE
 from ..parallel.pool import blocks
 from ..preparation.sample import Sample
 from ..preparation.whitening import Batch
@@ -84,7 +85,7 @@ def _class_sums(
     sums = Sums.empty(classified.labels.max() + 1, basis)
     for part in blocks(rows, 1024):
         own = sample.rows[part]
-        images = basis.rotate(basis.expand(sample.spectra[part]), classified.psi[own])
+        images = basis.rotate(basis.expand(sample.spectra, rows=part), classified.psi[own])
         images = np.where(classified.mirrored[own, None], basis.mirror(images), images)
         sums.add(classified.labels[own], images, sample.weights[part])
     return Sums(*map(sample.pool.sum, sums))

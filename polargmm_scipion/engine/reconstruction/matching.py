@@ -10,7 +10,6 @@ from ..inputs import Settings
 from ..models.base import put
 from ..models.marginal.expectation import (
     BLOCK,
-    STAY,
     Expectation,
     Posteriors,
     References,
@@ -21,6 +20,7 @@ from ..models.marginal.expectation import (
 from ..models.marginal.plan import Plan
 from ..models.marginal.priors import Priors
 from ..operators.basis import SteerableBasis, fourier_bessel
+from ..operators.kernels.likelihood import STAY
 from ..parallel.pool import blocks
 from ..preparation.sample import Sample
 from .slices import Cube, Slicer
@@ -85,20 +85,19 @@ class Matcher:
         self.spacing = np.sqrt(2 * np.pi / count)  # radians
         self.poses = facing(self.directions)
         self.slicer = Slicer(self.cube, disc, self.poses, group)
-        self._weights = disc.spread(sample.mean_weights)
 
     def slices(self, volume: np.ndarray) -> np.ndarray:
         return self.slicer.project(volume[None])[0]
 
     def expand(self, slices: np.ndarray) -> np.ndarray:
-        return self.basis.expand(slices * self._weights)
+        return self.basis.expand(slices, self.sample.mean_weights)
 
     def views(self, volume: np.ndarray) -> np.ndarray:
         return self.expand(self.slices(volume))
 
     def spectra(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums of images and of weights at each frequency of each slice."""
-        spectra = self.basis.synthesise(sums.images) * self._weights
+        spectra = self.basis.synthesise(sums.images, self.sample.mean_weights)
         return spectra, self.basis.disc.spread(sums.weights)
 
     def focus_on(self, volume: np.ndarray) -> None:
@@ -112,7 +111,9 @@ class Matcher:
         """A view from behind is the mirror image, so those are searched too."""
         shares = np.full(len(views), 1 / len(views)) if shares is None else shares
         scales = self.sample.mean_weights, self.sample.diameter
-        plan = plan or Plan(self.basis, views, shares, *scales, Settings(mirror=True))
+        plan = plan or Plan(
+            self.basis, views, shares, *scales, Settings(mirror=True), self.sample.pool
+        )
         return References(plan, views, shares)
 
     def shares(self, directions: np.ndarray, counts: np.ndarray) -> np.ndarray:

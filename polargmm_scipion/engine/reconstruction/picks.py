@@ -7,7 +7,8 @@ from typing import Callable
 import numpy as np
 
 from ..models.base import put, take
-from ..models.marginal.expectation import NEAR, WIDE, Posteriors, Starts, expect
+from ..models.marginal.expectation import Posteriors, Starts, expect
+from ..operators.kernels.likelihood import NEAR, WIDE
 from ..preparation.whitening import Batch, Preparation
 from ..selection.judge import TRAINING_PICKS
 from ..selection.picks import Picks, Templates
@@ -31,7 +32,7 @@ def judge_picks(
     sample, matcher, references = refinement.sample, refinement.matcher, refinement.references()
     pool, diameter, disc, count = sample.pool, sample.diameter, matcher.basis.disc, len(good)
     slices = matcher.slices(refinement.solution.joined())
-    templates = Templates(disc, slices, sample.mean_weights, diameter)
+    templates = Templates(disc, slices, sample.mean_weights, diameter, pool)
     found, rejection = Posteriors.blank(count), np.zeros(count, np.int8)
     # A junk class may have drawn a real particle well off its centre.
     lost = refinement.priors._replace(shift_limit=diameter / 4, shift_variance=(diameter / 12) ** 2)
@@ -53,7 +54,10 @@ def judge_picks(
     parts = zip(*prepare.map(lambda places, batch: beside(own[places], batch), own, disc))
     columns = rejection[own], *map(np.concatenate, parts)
     codes, *picks = (pool.assemble(c, taught.searchsorted(own), len(taught)) for c in columns)
-    scorer = ParticleScorer(templates, take(Picks(*picks), codes == 0), ~good[taught][codes == 0])
+    usable = codes == 0
+    scorer = ParticleScorer(
+        templates, take(Picks(*picks), usable), ~good[taught][usable], pool=pool
+    )
     scores = np.zeros(count, np.float32)
 
     def work(places: np.ndarray, batch: Batch) -> int:

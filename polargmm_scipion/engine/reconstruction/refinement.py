@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..models.marginal.expectation import NEAR, STAY, Posteriors, References
+from ..models.marginal.expectation import Posteriors, References
 from ..models.marginal.plan import Plan
+from ..operators.kernels.likelihood import NEAR, STAY
 from ..preparation.sample import Sample
 from .halves import Halves
 from .matching import Matcher, centred_priors, finest_band

@@ -95,7 +95,7 @@ class _Ascent:
         sample, basis, views = self._sample, matcher.basis, len(matcher.poses)
         rows, order, count = self._draw(max(SEEDS // len(matcher.group), 8), rng)
         labels, angles = rng.integers(views, size=count), rng.uniform(0, 2 * np.pi, count)
-        sums, images = Sums.empty(views, basis), basis.expand(sample.spectra[rows])
+        sums, images = Sums.empty(views, basis), basis.expand(sample.spectra, rows=rows)
         sums.add(labels[order], basis.rotate(images, angles[order]), sample.weights[rows])
         return _step(matcher, np.zeros(1, "f4"), Sums(*map(sample.pool.sum, sums)))[0]
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..operators.fourier import power, unit_phasors
+from ..parallel.pool import SERIAL, Pool
 from .gradients import Gradients
 from .sampling import CYCLES, DIRECTIONS, SHIFT_REACH
 
@@ -19,9 +20,9 @@ from .sampling import CYCLES, DIRECTIONS, SHIFT_REACH
 class CommonLines:
     """Compares classes on demand, and remembers the answers."""
 
-    def __init__(self, lines: np.ndarray) -> None:
+    def __init__(self, lines: np.ndarray, pool: Pool) -> None:
         """Take complex (classes, DIRECTIONS, CYCLES) lines."""
-        self._lines = lines
+        self._lines, self._pool = lines, pool
         self._powers = power(lines).sum(axis=2) + np.float32(1e-20)
         shifts = np.linspace(-SHIFT_REACH, SHIFT_REACH, 17)
         self._ramps = unit_phasors(2 * np.pi * shifts[:, None, None] * CYCLES)
@@ -29,26 +30,29 @@ class CommonLines:
         np.fill_diagonal(self._mismatch, 0)
 
     @classmethod
-    def of(cls, gradients: Gradients) -> CommonLines:
+    def of(cls, gradients: Gradients, pool: Pool = SERIAL) -> CommonLines:
         """The slope along a line has the average's own line, times the frequency."""
         along = (gradients.positions[:, None] * DIRECTIONS.conj()).real
         waves = unit_phasors(-2 * np.pi * along[..., None] * CYCLES).view(np.float32)
         axes = np.array([DIRECTIONS.real, DIRECTIONS.imag], np.float32)[..., None]
         slopes = (np.tensordot(gradients.signal, waves, 1) * axes).sum(axis=1)
-        return cls(-1j * slopes.view(np.complex64))
+        return cls(-1j * slopes.view(np.complex64), pool)
 
     def blurred(self, width: float) -> CommonLines:
         """Return the comparison under a Gaussian filter of this width in cycles."""
-        return CommonLines(self._lines * np.exp(-0.5 * (CYCLES / width) ** 2, dtype=np.float32))
+        gains = np.exp(-0.5 * (CYCLES / width) ** 2, dtype=np.float32)
+        return CommonLines(self._lines * gains, self._pool)
 
     def mismatch(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the mismatch of each class in `rows` with each in `columns`."""
+        known, searches = ~np.isnan(self._mismatch), []
         for column in columns:
-            new = rows[np.isnan(self._mismatch[rows, column])]
-            if len(new):
-                self._mismatch[new, column] = self._mismatch[column, new] = self._search(
-                    column, new
-                )
+            if len(new := rows[~known[rows, column]]):
+                known[column, new] = True
+                searches.append((column, new))
+        found = self._pool.map(lambda search: self._search(*search), searches)
+        for (column, new), values in zip(searches, found):
+            self._mismatch[new, column] = self._mismatch[column, new] = values
         return self._mismatch[np.ix_(rows, columns)]
 
     def _search(self, one: int, others: np.ndarray) -> np.ndarray:

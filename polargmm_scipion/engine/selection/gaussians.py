@@ -12,8 +12,6 @@ import numpy as np
 
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import power
-from ..operators.kernels.steerable import mix_radially
-from ..operators.packing import floats
 
 
 class Spread(NamedTuple):
@@ -44,7 +42,7 @@ class Gaussian:
         variances, self._axes = basis.eigenvectors((scatter + prior * np.eye(len(basis))) / total)
         self._mean = mean @ self._axes
         self._floor, self._excess = variances.clip(max=1), (variances - 1).clip(min=0)
-        rings = basis.disc.ring_sums(np.square(self._axes.T @ basis.profiles)).T
+        rings = (np.square(self._axes.T @ basis.profiles) @ basis.disc.into_rings).T
         typical = (shares @ transfers + 1e-6) / (shares.sum() + 1e-6)
         self._gains = rings / (typical @ rings)
 
@@ -59,10 +57,7 @@ class Gaussian:
         return (squares.sum(axis=1) - np.log(variances) @ self._basis.dimensions) / 2
 
     def to_axes(self, images: np.ndarray) -> np.ndarray:
-        return self._mixed(images, self._axes)
+        return self._basis.mix(images, self._axes)
 
     def from_axes(self, coordinates: np.ndarray) -> np.ndarray:
-        return self._mixed(coordinates, self._axes.T.copy())
-
-    def _mixed(self, images: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        return mix_radially(floats(images), self._basis.order_bounds, matrix).view(np.complex64)
+        return self._basis.mix(coordinates, self._axes.T.copy())

@@ -28,11 +28,12 @@ class Judge:
         # A model that is fitted in batches may not have met every particle.
         self._counted = sample.usable & sample.counted & (matches.labels >= 0)
         spectra, sizes = fit.class_spectra()
-        self._templates = Templates(fit.basis.disc, spectra, sample.mean_weights, sample.diameter)
+        scales = sample.mean_weights, sample.diameter
+        self._templates = Templates(fit.basis.disc, spectra, *scales, fit.pool)
         self._centre = complex(sample.gather(matches.shifts)[sample.gather(self._counted)].mean())
 
         self.evidence = class_evidence(fit, self._counted, *self._powers())
-        self.findings = examine(self.evidence)
+        self.findings = examine(self.evidence, fit.pool)
         self.selected = np.array([found.score >= scores.SELECTED for found in self.findings])
         # The other junk classes show no object that a particle could be taken for.
         vague = scores.NO_SIGNAL, scores.SHAPELESS, scores.COPY
@@ -87,7 +88,7 @@ class Judge:
         found = zip(*fit.pool.map(work, blocks(mine, 256) or [mine]))
         columns = [fit.pool.assemble(np.concatenate(c), order, count) for c in found]
         picks, rivals = Picks(*columns[: len(Picks._fields)]), Picks(*columns[len(Picks._fields) :])
-        return ParticleScorer(self._templates, picks, ~good[:count], rivals)
+        return ParticleScorer(self._templates, picks, ~good[:count], rivals, fit.pool)
 
     def _powers(self) -> np.ndarray:
         """Return for this rank's sample the coarse power of each residual and each reference."""
@@ -95,12 +96,15 @@ class Judge:
         powers = np.zeros((2, len(fit.sample)), np.float32)
 
         def work(part: np.ndarray) -> None:
-            picks = templates.beside(self._batch(part), take(fit.matches, part), self._centre)
+            batch = self._batch(part, len(templates.disc))
+            picks = templates.beside(batch, take(fit.matches, part), self._centre)
             powers[:, part] = power(np.stack([picks.residuals, picks.expected])) @ templates.coarse
 
         list(fit.pool.map(work, blocks(np.flatnonzero(self._counted), 256)))
         return powers
 
-    def _batch(self, part: np.ndarray) -> Batch:
+    def _batch(self, part: np.ndarray, frequencies: int | None = None) -> Batch:
         sample = self._fit.sample
-        return Batch(sample.spectra[part], sample.weights[part], np.zeros(len(part), np.int8))
+        return Batch(
+            sample.spectra[part, :frequencies], sample.weights[part], np.zeros(len(part), np.int8)
+        )

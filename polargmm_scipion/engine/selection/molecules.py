@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..parallel.pool import Pool
 from . import scores
 from .appearance import Appearance, appearance
 from .common_lines import CommonLines
@@ -19,9 +20,9 @@ from .scores import DOUBTFUL, KEEP, SELECTED, Finding, passing
 MINORITY = 0.1  # of the main molecule's particles: what an odd kind of class needs to count
 
 
-def examine_particles(evidence: ClassEvidence, gradients: Gradients) -> list[Finding]:
+def examine_particles(evidence: ClassEvidence, gradients: Gradients, pool: Pool) -> list[Finding]:
     """Return a finding for each class. Some class must be reliable."""
-    specimen = _Specimen(evidence, gradients)
+    specimen = _Specimen(evidence, gradients, pool)
     return list(map(specimen.examine, range(len(evidence.sizes))))
 
 
@@ -63,9 +64,9 @@ class _Molecule:
 
 
 class _Specimen:
-    def __init__(self, evidence: ClassEvidence, gradients: Gradients) -> None:
+    def __init__(self, evidence: ClassEvidence, gradients: Gradients, pool: Pool) -> None:
         self.evidence, self.looks = evidence, appearance(gradients)
-        self.lines = CommonLines.of(gradients)
+        self.lines = CommonLines.of(gradients, pool)
         self._outlines = self.lines.blurred(BAND / 3)
         # Ice has little weight, unless nothing has more structure.
         self.votes = evidence.votes * self.looks.structure.clip(max=1)

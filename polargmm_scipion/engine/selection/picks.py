@@ -13,7 +13,8 @@ from scipy import special
 from ..models.base import Matches
 from ..operators.basis import fourier_bessel
 from ..operators.fourier import FourierDisc, pixel_positions, power
-from ..operators.packing import moved
+from ..operators.packing import moved_images, transformed
+from ..parallel.pool import SERIAL, Pool
 from ..preparation.whitening import Batch
 from .sampling import BAND
 
@@ -46,7 +47,12 @@ class Templates:
     """The references, whole and in parts."""
 
     def __init__(
-        self, disc: FourierDisc, spectra: np.ndarray, mean_weights: np.ndarray, diameter: float
+        self,
+        disc: FourierDisc,
+        spectra: np.ndarray,
+        mean_weights: np.ndarray,
+        diameter: float,
+        pool: Pool = SERIAL,
     ) -> None:
         """Take the references' CTF-free `spectra`, and the set's mean h² / v in each ring."""
         self.basis = fourier_bessel(disc, min(diameter, disc.side) / 2, BAND / diameter)
@@ -54,7 +60,7 @@ class Templates:
         peaks = disc.ring_frequencies[self.basis.ring_power.argmax(axis=1)] * diameter
         #: Marks the functions in which neighbouring views of a molecule still look alike.
         self.coarse = (peaks <= 2 / 3 * BAND).astype(np.float32)
-        self._spectra = spectra[:, : len(disc)].astype(np.complex64)
+        self._spectra = spectra[:, : len(disc)].astype(np.complex64, order="C")
 
         box = 2 * disc.rings + 2
         self._grid = FourierDisc(box, disc.side / box, disc.rings)
@@ -69,35 +75,35 @@ class Templates:
         self._images, self._masks = images, masks
 
         self.mean_transfers = mean_weights[: disc.rings]
-        amplitudes = disc.spread(np.sqrt(self.mean_transfers))
-        cut = (np.concatenate([image[None], image * masks]) for image in images)
+        cuts = np.concatenate([np.ones_like(masks[:1]), masks])
+
+        def pieces(image: np.ndarray) -> np.ndarray:
+            spectra = transformed(self._grid, image * cuts)
+            return self.basis.expand(spectra, np.sqrt(self.mean_transfers))
+
         #: (references, 1 + parts, functions) the whole and then its parts, under the mean CTF
-        self.pieces = np.stack(
-            [self.basis.expand(self._grid.transform(c) * amplitudes) for c in cut]
-        )
+        self.pieces = np.stack(list(pool.map(pieces, list(images))))
         energies = power(self.pieces).sum(axis=2) + np.float32(1e-20)
         #: (references, parts) whether a cut leaves enough to be a part, and takes enough away
         self.is_part = np.digitize(energies[:, 1:] / energies[:, :1], PARTS) == 1
 
     def beside(self, batch: Batch, matches: Matches, centre: complex) -> Picks:
         """Lay prepared particles beside their references. Most lie at the shift `centre`."""
-        basis, disc, rows = self.basis, self.disc, np.arange(len(batch.spectra))
-        transfers = batch.weights[:, : disc.rings] + np.float32(1e-12)
-        transfer = disc.spread(np.sqrt(transfers))
-        white = batch.spectra[:, : len(disc)] / transfer
-        aligned = basis.expand(moved(disc, white, rows, matches.shifts))
+        basis, transfers = self.basis, batch.weights[:, : self.disc.rings] + np.float32(1e-12)
+        amplitudes = np.sqrt(transfers)
+        aligned = basis.expand(batch.spectra, 1 / amplitudes, matches.shifts)
         aligned = basis.rotate(aligned, matches.angles)
         aligned[matches.mirrored] = basis.mirror(aligned[matches.mirrored])
-        expected = basis.expand(self._spectra[matches.labels] * transfer)
-        unaligned = basis.expand(white * disc.ramps(np.array([centre])))
+        expected = basis.expand(self._spectra, amplitudes, rows=matches.labels)
+        unaligned = basis.expand(batch.spectra, 1 / amplitudes, centre)
         return Picks(
             matches.labels.copy(), matches.evidence.copy(), aligned, expected, unaligned, transfers
         )
 
     def part_products(self, picks: Picks, images: np.ndarray) -> np.ndarray:
         """Return the inner products (picks, parts) of `images` with the parts of `expected`."""
-        spectra = self.basis.synthesise(images) * self.disc.spread(np.sqrt(picks.transfers))
-        products = self._grid.images(spectra) * self._images[picks.labels]
+        products = moved_images(self._grid, self.basis.synthesise(images, np.sqrt(picks.transfers)))
+        products *= self._images[picks.labels]
         return np.tensordot(products, self._masks, ((1, 2), (1, 2)))
 
 

@@ -14,11 +14,15 @@ Their shares of the set are learnt by EM, and Bayes's rule gives the score.
 
 from __future__ import annotations
 
+from typing import Callable
+
 import numpy as np
 from scipy import special
 
 from ..models.base import take
 from ..operators.fourier import power
+from ..operators.statistics import robust_deviation
+from ..parallel.pool import SERIAL, Pool, blocks
 from .gaussians import Gaussian
 from .picks import Picks, Templates, inner
 
@@ -32,7 +36,12 @@ class ParticleScorer:
     """Learns from a random sample of picks what particles and junk look like; then scores any."""
 
     def __init__(
-        self, templates: Templates, picks: Picks, suspect: np.ndarray, rivals: Picks | None = None
+        self,
+        templates: Templates,
+        picks: Picks,
+        suspect: np.ndarray,
+        rivals: Picks | None = None,
+        pool: Pool = SERIAL,
     ) -> None:
         """All `picks` are matched to references of the molecule, and some are not `suspect`.
 
@@ -41,10 +50,15 @@ class ParticleScorer:
         `rivals` are the same picks beside unwanted objects, with an evidence of -inf for none.
         """
         self._templates = templates
+        parts = blocks(np.arange(len(suspect)), 256)
+
+        def of_all(work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            return np.concatenate(list(pool.map(work, parts)))
+
         self._residual = _residual(templates, take(picks, ~suspect))
-        powers = np.log(self.residual_power(picks) + 1e-9)
+        powers = np.log(of_all(lambda part: self.residual_power(take(picks, part))) + 1e-9)
         middle = np.median(powers[~suspect])
-        outlying = ~suspect & (powers > middle + OUTLIER * _deviation(powers[~suspect]))
+        outlying = ~suspect & (powers > middle + OUTLIER * robust_deviation(powers[~suspect]))
         suspect = suspect | outlying
         members = take(picks, ~suspect)
         self._residual, ones = _residual(templates, members), np.ones(len(members.labels))
@@ -60,10 +74,13 @@ class ParticleScorer:
         self._rarity = np.log(np.median(sizes[members.labels]) / sizes).clip(min=0)
 
         self._shapeless: list[Gaussian] = []
-        known = self._log_ratios(picks, rivals)
+        known = of_all(
+            lambda part: self._log_ratios(take(picks, part), rivals and take(rivals, part))
+        )
         as_views = known[suspect, VIEW]
         self._shapeless = _shapeless(templates, take(picks, suspect), outlying[suspect], as_views)
-        ratios = np.column_stack([known, *self._as_shapeless(picks)])
+        others = of_all(lambda part: np.column_stack(self._as_shapeless(take(picks, part))))
+        ratios = np.column_stack([known, others])
         self._log_shares = np.log(_shares(ratios, suspect))
 
     def __call__(self, picks: Picks, rivals: Picks | None = None) -> np.ndarray:
@@ -133,12 +150,7 @@ def _residual(templates: Templates, members: Picks) -> Gaussian:
 def _contrast_variance(members: Picks) -> float:
     """Return the variance of the contrast, less what noise adds."""
     noise = np.median(1 / (inner(members.expected, members.expected) + 1))
-    return float(max(_deviation(members.contrast) ** 2 - noise, noise / 2))
-
-
-def _deviation(values: np.ndarray) -> float:
-    """Return the standard deviation, from the median one so that outliers do not count."""
-    return float(np.median(np.abs(values - np.median(values))) / special.ndtri(0.75))
+    return float(max(robust_deviation(members.contrast) ** 2 - noise, noise / 2))
 
 
 def _shapeless(

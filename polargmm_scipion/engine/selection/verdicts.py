@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..parallel.pool import SERIAL, Pool
 from . import scores
 from .evidence import HANDFUL, PICKING_GAIN, ClassEvidence
 from .filaments import examine_filaments
@@ -31,11 +32,12 @@ class Verdicts(NamedTuple):
         return self.scores >= SELECTED
 
 
-def examine(evidence: ClassEvidence) -> list[Finding]:
+def examine(evidence: ClassEvidence, pool: Pool = SERIAL) -> list[Finding]:
     """Return a finding for each class."""
-    if evidence.reliable.any():
-        method = examine_filaments if evidence.filaments else examine_particles
-        findings = method(evidence, class_gradients(evidence))
+    if evidence.reliable.any() and evidence.filaments:
+        findings = examine_filaments(evidence, class_gradients(evidence))
+    elif evidence.reliable.any():
+        findings = examine_particles(evidence, class_gradients(evidence), pool)
     else:
         few, empty = Finding(DOUBTFUL, scores.TOO_FEW), Finding(0.0, scores.NO_SIGNAL)
         findings = [few if signal else empty for signal in evidence.has_signal]

@@ -5,11 +5,14 @@ Lengths here are in diameters, and frequencies in cycles across the diameter.
 
 from __future__ import annotations
 
+from typing import Callable
+
 import numpy as np
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from ..operators.grids import ring_grid
+from ..parallel.pool import SERIAL, Pool
 from ..results import Classification
 from .sampling import BAND, CYCLES, DIRECTIONS, SHIFT_REACH, mask
 
@@ -26,12 +29,12 @@ _ORDERS = np.arange(int(np.pi * _RINGS[-1]))  # a particle has no higher angular
 _STEPS = np.arange(-1.8 * BAND, 1.8 * BAND) / (2.5 * BAND)  # a thumbnail's pixels
 
 
-def correlations(result: Classification) -> np.ndarray:
+def correlations(result: Classification, pool: Pool = SERIAL) -> np.ndarray:
     """Return the correlation of every two averages at their best rotation, mirror and shift."""
-    return _correlations(_rings(result, np.arange(len(result.classes.sizes))))
+    return _correlations(_rings(result, np.arange(len(result.classes.sizes))), pool)
 
 
-def group_views(result: Classification, chosen: np.ndarray) -> np.ndarray:
+def group_views(result: Classification, chosen: np.ndarray, pool: Pool = SERIAL) -> np.ndarray:
     """Return each class's view: from 1, commonest first, and 0 where it is not `chosen`.
 
     Classes of different molecules are never one view, and a class without signal joins none.
@@ -41,7 +44,7 @@ def group_views(result: Classification, chosen: np.ndarray) -> np.ndarray:
     for molecule in np.unique(classes.molecules[clear]):
         rows = np.flatnonzero(clear & (classes.molecules == molecule))
         if len(rows) > 1:
-            distances = _distances(_rings(result, rows), _signal_shares(result, rows))
+            distances = _distances(_rings(result, rows), _signal_shares(result, rows), pool)
             tree = hierarchy.linkage(squareform(distances, checks=False), "average")
             found = hierarchy.fcluster(tree, SAME_VIEW, "distance")
             groups[rows] = rows[np.argmax(found == found[:, None], axis=1)]
@@ -50,7 +53,7 @@ def group_views(result: Classification, chosen: np.ndarray) -> np.ndarray:
     return np.where(chosen, np.argsort(order)[groups] + 1, 0)
 
 
-def _distances(rings: np.ndarray, signal: np.ndarray) -> np.ndarray:
+def _distances(rings: np.ndarray, signal: np.ndarray, pool: Pool) -> np.ndarray:
     """Return how much classes differ, noise aside, over how much detail they have.
 
     The round part of an image is nearly all of a shell's, and says nothing of its view.
@@ -58,7 +61,7 @@ def _distances(rings: np.ndarray, signal: np.ndarray) -> np.ndarray:
     power = np.abs(_harmonics(rings)) ** 2
     # Noise lowers a correlation by a known factor. The floor keeps pure noise from matching all.
     attenuation = np.sqrt((power.sum(axis=2) * signal).sum(axis=1).clip(min=0.6))
-    differences = 1 - _correlations(rings) / np.outer(attenuation, attenuation)
+    differences = 1 - _correlations(rings, pool) / np.outer(attenuation, attenuation)
     detail = power[..., 1:].sum(axis=(1, 2)) + 1e-3
     return 2 * differences.clip(min=0) / (detail + detail[:, None])
 
@@ -114,7 +117,7 @@ def _harmonics(rings: np.ndarray) -> np.ndarray:
     return harmonics / np.maximum(np.linalg.norm(harmonics, axis=(1, 2), keepdims=True), 1e-30)
 
 
-def _correlations(rings: np.ndarray) -> np.ndarray:
+def _correlations(rings: np.ndarray, pool: Pool) -> np.ndarray:
     count, harmonics, ramps = len(rings), _harmonics(rings), _ramps(_SHIFTS)
     turns = np.r_[DIRECTIONS, -DIRECTIONS][:, None] ** _ORDERS
     synthesis = turns.astype(np.complex64).view(np.float32)
@@ -130,14 +133,18 @@ def _correlations(rings: np.ndarray) -> np.ndarray:
         return peaks.reshape(len(hands), -1).max(axis=0)
 
     everyone, found = by_order(harmonics), np.eye(count, dtype=np.float32)
+
+    def compare(wanted: np.ndarray, versions: Callable[[int], np.ndarray]) -> None:
+        def work(row: int) -> None:
+            marks = later[row]
+            found[row, marks] = found[marks, row] = best(versions(row), everyone[:, marks])
+
+        later = np.triu(wanted | wanted.T, 1)
+        list(pool.map(work, np.flatnonzero(later.any(axis=1)).tolist()))
+
     wanted = np.ones((count, count), bool)
     if count * (count - 1) // 2 > SHIFTED_PAIRS:
-        for row in range(count - 1):
-            later = slice(row + 1, count)
-            found[row, later] = found[later, row] = best(harmonics[[row]], everyone[:, later])
+        compare(wanted, lambda row: harmonics[[row]])
         wanted = found >= np.sort(found)[:, -1 - SHIFTED_PAIRS // count, None]
-    for row, marks in enumerate(np.triu(wanted | wanted.T, 1)):
-        if marks.any():
-            moved = _harmonics(rings[row] * ramps)
-            found[row, marks] = found[marks, row] = best(moved, everyone[:, marks])
+    compare(wanted, lambda row: _harmonics(rings[row] * ramps))
     return found.clip(max=1)

@@ -90,6 +90,10 @@ class Course:
     def _last_move(self) -> int:
         return self.limit - min(max(self.limit // 6, 1), 3)
 
+    def may_move(self, done: int) -> bool:
+        """Tell whether classes might be split or merged once this many iterations are done."""
+        return done >= min(self.moved + 2, self._last_move)
+
     def numbers(self) -> np.ndarray:
         return np.array(astuple(self), float)
 

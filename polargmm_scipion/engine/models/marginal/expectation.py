@@ -8,8 +8,8 @@
    more components. Each level's posterior is right for the data that it has seen, so a class that
    it finds improbable goes no further.
 
-It changes nothing that it is given, so threads may share the references. The kernels' records go no
-further than this module.
+It changes nothing that it is given, so threads may share the references. Two calls of kernels do
+all the work, so threads hardly wait for the interpreter. The kernels' records go no further.
 """
 
 from __future__ import annotations
@@ -18,22 +18,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...operators.kernels.likelihood import PAIR, RISK
-from ...operators.kernels.screen import locate, screen
-from ...operators.kernels.weigh import accumulate, share_out, weigh
+from ...operators.kernels.likelihood import NEAR, PAIR, STAY, WIDE
+from ...operators.kernels.screen import screen
+from ...operators.kernels.weigh import CLIMB, PRUNE, WEIGH, accumulate, weigh
 from ...operators.packing import floats
+from ...parallel.pool import Pool, blocks
 from ..base import Matches, take
-from .outlines import likely_cells
 from .plan import Plan
 from .priors import Priors
 
-#: How far a shift is searched: not at all, at three points around it, at three in a cell of the
-#: wide grid, or everywhere.
-STAY, NEAR, CELL, WIDE = range(4)
 CANDIDATES = 6  # classes that are weighed for a particle, at most
 BLOCK = 320  # particles that are worth searching at once
-
-_NOTHING = np.empty((0, 0), np.float32)
 
 
 class Prepared(Protocol):
@@ -62,9 +57,10 @@ class References:
         self.plan, self.basis, self.averages = plan, plan.basis, averages
         posed, hands = plan.posed(averages), 1 + plan.mirror
         self.log_shares = np.log(np.tile(proportions / hands, hands)).astype(np.float32)
-        self.levels = [level(posed, self.log_shares) for level in plan.levels]
-        expansion, angles, templates = plan.outline(posed, self.log_shares)
-        self.outline = expansion, angles, take(templates, plan.outlined)
+        levels = [level(posed, self.log_shares) for level in plan.levels]
+        self.levels = (*levels, levels[-1])[:3]  # always three, so that one kernel serves
+        outline = plan.outline(posed, self.log_shares)
+        self.outline = outline._replace(templates=take(outline.templates, plan.outlined))
 
     def __len__(self) -> int:
         return len(self.averages)
@@ -131,68 +127,55 @@ def expect(
     Without `align`, the aligned images have no columns. Each shift takes `steps` Gauss-Newton steps
     on the screen's components, and then one on each further level.
     """
-    data, classes = (particles.spectra.view(np.float32), particles.weights), len(references)
-    centres, reach = _pairs(starts), np.broadcast_to(starts.reach, len(starts.rows))
-    bounds, points = references.plan.grids(priors)
-    if priors.shift_limit and (wide := reach == WIDE).any():
-        grids = bounds[reach[wide]], points
-        found = locate(*data, centres.compress(wide), *grids, *references.outline, priors)
-        centres, reach = _in_place_of(
-            centres, reach, likely_cells(found, wide.sum(), 2 * candidates)
-        )
-    pairs = screen(*data, centres, bounds[reach], points, *references.levels[0], priors, candidates)
-    for _ in range(steps - 1 if priors.shift_limit else 0):
-        weigh(*data, pairs, *references.levels[0], priors, False, _NOTHING)
-    energies = references.plan.energies
-    for level, seen, next_seen in zip(references.levels, energies, energies[1:]):
-        weigh(*data, pairs, *level, priors, True, _NOTHING)
-        pairs = _probable(pairs, references)
-        pairs["margin"] *= next_seen / (seen + 1e-20)  # over a rival that has been dropped
-    aligned = np.empty((len(pairs), len(references.basis) * align), np.complex64)
-    weigh(*data, pairs, *references.levels[-1], priors, True, floats(aligned))
-    if references.plan.mirror and align:
+    data, plan = (particles.spectra.view(np.float32), particles.weights), references.plan
+    classes, last = len(references), len(plan.levels) - 1
+    centres = _pairs(starts if priors.shift_limit else starts._replace(reach=STAY))
+    levels = references.outline, references.levels[0]
+    pairs = screen(*data, centres, *plan.grids(priors), *levels, priors, candidates)
+    passes = [(0, CLIMB)] * (steps - 1 if priors.shift_limit else 0)
+    passes += [*((level, PRUNE) for level in range(last)), (last, WEIGH)]
+    course = references.levels, np.array(passes), plan.growths
+    pairs, best, aligned = weigh(*data, pairs, *course, priors, classes, align)
+    aligned = aligned.view(np.complex64)
+    if plan.mirror and align:
         mirrored = pairs["template"] >= classes
         aligned[mirrored] = references.basis.mirror(aligned[mirrored])
-    best = share_out(pairs, references.log_shares, classes)
     rows, shares, gains = (pairs[name].copy() for name in ("row", "share", "gain"))
     responsibilities = Responsibilities(rows, pairs["template"] % classes, shares, gains, aligned)
     return Expectation(_posteriors(pairs.take(best), classes), responsibilities, best)
 
 
 def losses(
-    references: References, priors: Priors, mean_weights: np.ndarray, others: np.ndarray
+    references: References, priors: Priors, mean_weights: np.ndarray, others: np.ndarray, pool: Pool
 ) -> np.ndarray:
     """Return the log-likelihood that a noise-free image of each class loses in `others`.
 
     Both have a row for each class.
     """
-    basis, (bounds, points) = references.basis, references.plan.grids(priors)
-    spectra = basis.synthesise(references.averages) * basis.disc.spread(mean_weights)
+    plan, (bounds, points) = references.plan, references.plan.grids(priors)
+    spectra = references.basis.synthesise(references.averages, mean_weights)
     rows, near = np.arange(len(references)), points[slice(*bounds[NEAR])]
     templates = np.column_stack([rows, others]).repeat(len(near), axis=1)
     shifts = np.resize(priors.shift_mean + near, templates.size)
     pairs = _pairs(Starts(rows.repeat(templates.shape[1]), shifts))
     pairs["template"] = templates.ravel()
     data = floats(spectra), np.tile(mean_weights, (len(rows), 1))
-    for level in 2 * references.levels:
-        weigh(*data, pairs, *level, priors, True, _NOTHING)
-    ratios = pairs["ratio"].reshape(len(rows), -1, len(near)).max(axis=2)
+    passes = np.array([(level, WEIGH) for level in range(len(plan.levels))] * 2)
+
+    def work(part: np.ndarray) -> np.ndarray:
+        course = references.levels, passes, plan.growths
+        return weigh(*data, part, *course, priors, len(rows), False)[0]["ratio"]
+
+    ratios = np.concatenate(list(pool.map(work, blocks(pairs, 64))))
+    ratios = ratios.reshape(len(rows), -1, len(near)).max(axis=2)
     return ratios[:, :1] - ratios[:, 1:]
 
 
 def _pairs(starts: Starts) -> np.ndarray:
     pairs = np.zeros(len(starts.rows), PAIR)
-    pairs["row"], pairs["frame"] = starts.rows, starts.frames
+    pairs["row"], pairs["frame"], pairs["reach"] = starts.rows, starts.frames, starts.reach
     pairs["x"], pairs["y"] = starts.shifts.real, starts.shifts.imag
     return pairs
-
-
-def _probable(pairs: np.ndarray, references: References) -> np.ndarray:
-    """Return the pairs that might be right. Each remembers its particle's next best class."""
-    best = share_out(pairs, references.log_shares, len(references))
-    owners = best[np.searchsorted(pairs["row"][best], pairs["row"])]
-    pairs["rival"], pairs["margin"] = pairs["rival"][owners], pairs["margin"][owners]
-    return pairs.compress(~(pairs["share"] < RISK * pairs["share"][owners]))
 
 
 def _posteriors(best: np.ndarray, classes: int) -> Posteriors:
@@ -200,14 +183,3 @@ def _posteriors(best: np.ndarray, classes: int) -> Posteriors:
     pose = best["angle"], best["x"] + 1j * best["y"], hands > 0
     figures = best["confidence"], best["evidence"], best["gain"], best["energy"], best["variance"]
     return Posteriors(labels, *pose, *figures, best["rival"] % classes, best["margin"])
-
-
-def _in_place_of(
-    starts: np.ndarray, reach: np.ndarray, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Put the cells in place of the wide searches."""
-    rest = reach != WIDE
-    # np.concatenate would copy the records field by field, and hold the interpreter lock.
-    joined = np.frombuffer(starts.compress(rest).tobytes() + cells.tobytes(), PAIR)
-    order = np.argsort(joined["row"], kind="stable")
-    return joined.take(order), np.append(reach[rest], np.full(len(cells), CELL))[order]

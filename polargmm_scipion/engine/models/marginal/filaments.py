@@ -48,4 +48,4 @@ def masked(sample: Sample, basis: SteerableBasis, averages: np.ndarray) -> np.nd
     )
     solvent = (images * beside).sum(axis=(1, 2)) / beside.sum(axis=(1, 2))
     unwanted = disc.transform((images - solvent[:, None, None]) * beside)
-    return averages - basis.expand(unwanted * disc.spread(sample.mean_weights))
+    return averages - basis.expand(unwanted, sample.mean_weights)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Callable
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
 from ...operators.fourier import power
+from ...operators.kernels.likelihood import WIDE
 from ...operators.tubes import tilts
 from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
@@ -18,7 +20,7 @@ from ..references import reference_coefficients
 from ..upright import upright_turns
 from . import filaments
 from .course import FINEST, MOST_CYCLES, Course, Standing, Step, band_limits
-from .expectation import BLOCK, WIDE, Posteriors, References, Responsibilities, Starts, expect
+from .expectation import BLOCK, Posteriors, References, Responsibilities, Starts, expect
 from .focus import focus
 from .folds import FoldSums, WienerFilter, fold_blocks
 from .moves import split_and_merge
@@ -128,7 +130,9 @@ class MarginalFit(Fit):
             centres[reach == WIDE] = self._priors.shift_mean
         frames = self._frames(sample.rows, rng.uniform(0, 2 * np.pi, FOLDS)[sample.folds])
         found = Posteriors.blank(len(sample))
-        aligned = np.empty((len(sample), len(self.basis)), np.complex64)
+        # Only splits and merges need the aligned particles, which take much memory.
+        needed = self._course.may_move(len(self.history) + 1) and not self.settings.align_only
+        aligned = np.empty((len(sample), len(self.basis) * needed), np.complex64)
         references: dict[int, References] = {}
 
         def without(fold: int) -> References:
@@ -138,10 +142,10 @@ class MarginalFit(Fit):
             starts = Starts(rows, centres[rows], frames[rows], reach[rows])
             others = references[sample.folds[rows[0]]]
             own, entries, best = expect(sample, others, self._priors, starts, align=True)
-            put((*found, aligned), rows, (*own, entries.aligned[best]))
-            return entries
+            put((*found, aligned), rows, (*own, entries.aligned[best, : aligned.shape[1]]))
+            return entries._replace(shares=entries.shares * sample.counted[entries.rows])
 
-        for folds in np.split(np.arange(FOLDS), STEPS):
+        for folds in np.arange(FOLDS).reshape(STEPS, -1):
             references = dict(zip(folds, self.pool.map(without, folds.tolist())))
             self._stats.renew(folds, self.pool.map(search, fold_blocks(sample, folds)), sample)
         return found, aligned
@@ -201,8 +205,8 @@ class MarginalFit(Fit):
         sample, self.converged = self.sample, self._course.converged
         if sample.filaments:
             return
-        self._final = self._learnt_mixture()(ALL_FOLDS)
-        focus(sample, self._stats, found, self._among, self._priors, self.radius, rng)
+        among = partial(self._among, self._learnt_mixture()(ALL_FOLDS))
+        focus(sample, self._stats, found, among, self._priors, self.radius, rng)
         if self._start is None:
             averages = self._learnt_mixture()(ALL_FOLDS)[0]
             angles = upright_turns(self.basis, averages, self._stats.sizes, self.radius)
@@ -218,7 +222,7 @@ class MarginalFit(Fit):
         self._fitted = Matches(*(sample.gather(column)[order] for column in self.matches))
         mixture = self._given_mixture(rng) if self.settings.align_only else self._learnt_mixture()
         self._final, self._frame = mixture(ALL_FOLDS), rng.uniform(0, 2 * np.pi)
-        self._references = self._among(np.arange(len(self._final[0])))
+        self._references = self._among(self._final, np.arange(len(self._final[0])))
 
     def assign(self, rows: np.ndarray, batch: Batch) -> Matches:
         """Particles of the sample keep the match that they got without their own fold."""
@@ -230,7 +234,8 @@ class MarginalFit(Fit):
         return matches
 
     def matcher(self, classes: np.ndarray) -> Callable[[np.ndarray, Batch], Matches]:
-        references = self._among(classes)
+        everyone = len(classes) == len(self._references)
+        references = self._references if everyone else self._among(self._final, classes)
 
         def match(rows: np.ndarray, batch: Batch) -> Matches:
             found = self._match(references, rows, batch, np.arange(len(rows)))
@@ -283,8 +288,8 @@ class MarginalFit(Fit):
         splits = propose_splits(sample, self.basis, self._signal(), averages, found, aligned, rng)
         self._stats = split_and_merge(sample, self._stats, found, aligned, splits, step)
 
-    def _among(self, classes: np.ndarray) -> References:
-        averages, proportions = (each[classes] for each in self._final)
+    def _among(self, whole: tuple[np.ndarray, np.ndarray], classes: np.ndarray) -> References:
+        averages, proportions = (each[classes] for each in whole)
         mixture = averages, proportions / proportions.sum()
         return References(self._plan(*mixture), *mixture)
 
@@ -292,7 +297,7 @@ class MarginalFit(Fit):
         sample, settings = self.sample, self.settings
         deviation = None if self._psi_priors is None else filaments.PSI_DEVIATION
         scales = sample.mean_weights, sample.diameter
-        return Plan(self.basis, averages, proportions, *scales, settings, deviation)
+        return Plan(self.basis, averages, proportions, *scales, settings, self.pool, deviation)
 
     def _frames(self, rows: np.ndarray, offsets: np.ndarray | float) -> np.ndarray:
         """Return the angle that the grids are laid around: the prior, or else a random one."""
@@ -311,8 +316,11 @@ class MarginalFit(Fit):
         old, band_limit = self.basis, max(band for band in self._bands if band < self.band_limit)
         self.sample.extend(1 / band_limit + 1 / self.sample.diameter)
         self._set_band(band_limit)
-        real, imag = rng.standard_normal((2, len(self._stats.sizes), len(self.basis)), np.float32)
-        guesses = (real + 1j * imag) * np.sqrt(self._signal() / 2) * (self.basis.orders > 0) * guess
+        guesses = None
+        if guess:
+            shape = 2, len(self._stats.sizes), len(self.basis)
+            real, imag = rng.standard_normal(shape, np.float32)
+            guesses = (real + 1j * imag) * np.sqrt(self._signal() / 2) * (self.basis.orders > 0)
         self._stats = self._stats.refined(old, self.basis, self.sample, guesses)
 
     def _signal(self) -> np.ndarray:
@@ -335,7 +343,7 @@ class MarginalFit(Fit):
         sample, basis, signal, start = self.sample, self.basis, self._signal(), self._start
         if start is None:
             rows, places, count = sample.draw(self._course.seeds, rng)
-            images = basis.expand(sample.moved(rows, self.matches.shifts[rows], basis.disc))
+            images = basis.expand(sample.spectra, shifts=self.matches.shifts[rows], rows=rows)
             if self._psi_priors is not None:
                 images = basis.rotate(images, self._psi_priors[sample.rows[rows]])
             averages = self.pool.assemble(images, places, count) * (signal / (signal + 1))

@@ -15,11 +15,12 @@ from scipy.sparse import coo_matrix, csgraph
 
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
+from ...operators.kernels.likelihood import NEAR
 from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
 from ..base import put
 from .domains import AXES, Windows
-from .expectation import BLOCK, CANDIDATES, NEAR, Posteriors, References, Starts, expect, losses
+from .expectation import BLOCK, CANDIDATES, Posteriors, References, Starts, expect, losses
 from .folds import FoldSums
 from .moves import flows
 from .priors import Priors
@@ -47,7 +48,7 @@ def focus(
     """
     sizes = stats.sizes
     rivals = np.argsort(-flows(sample, matches, len(sizes)), axis=1)[:, : CANDIDATES // 2]
-    views = _views(search_for(np.arange(len(sizes))), priors, sample.mean_weights, sizes, rivals)
+    views = _views(search_for(np.arange(len(sizes))), priors, sample, sizes, rivals)
     if not views:
         return
     windows = Windows(sample.disc, sample.mean_weights, sample.diameter, radius)
@@ -60,9 +61,11 @@ def focus(
         )
         coarse = basis.overlaps(windows.basis, sample.mean_weights)
         average = (search.averages @ coarse).astype(np.complex64)
-        slopes = windows.basis.slopes(average, sample.mean_weights)[0]
+        spectrum = windows.basis.synthesise(average)
+        slopes = windows.basis.slopes(spectrum, sample.mean_weights)[0]
         weights = sample.weights[rows, : windows.basis.disc.rings] * found.gains[:, None]
-        residuals = residuals_of(windows.basis, average[0], slopes, weights, aligned @ coarse)
+        own = average[0], spectrum[0], slopes
+        residuals = residuals_of(windows.basis, *own, weights, aligned @ coarse)
         axes, places = _domain(sample, windows, rows, residuals, len(view) - 1)
         if axes.size:
             centres = _cluster(places[~np.isnan(places[:, 0])], len(view), rng)
@@ -78,14 +81,15 @@ def focus(
 def _views(
     search: References,
     priors: Priors,
-    mean_weights: np.ndarray,
+    sample: Sample,
     sizes: np.ndarray,
     rivals: np.ndarray,
 ) -> list[np.ndarray]:
     """Return the sets of classes that hardly differ, each with its largest class first."""
     noise = 2 * len(search.basis) / (sizes + 1)
     limits = np.minimum(SAME_NATS + noise, SAME_SHARE * power(search.averages).sum(axis=1) / 2)
-    classes, ranks = np.nonzero(losses(search, priors, mean_weights, rivals) < limits[:, None])
+    lost = losses(search, priors, sample.mean_weights, rivals, sample.pool)
+    classes, ranks = np.nonzero(lost < limits[:, None])
     links = coo_matrix(
         (np.ones(len(classes)), (classes, rivals[classes, ranks])), (len(sizes),) * 2
     )

@@ -13,9 +13,7 @@ import numpy as np
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
 from ...operators.kernels.simd import LANES
-from ...operators.kernels.steerable import mix_radially
-from ...operators.packing import floats
-from ...operators.translation import translate
+from ...operators.packing import tiles
 from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
 from .expectation import BLOCK, Responsibilities
@@ -60,32 +58,36 @@ class FoldSums(NamedTuple):
 
     def renew(self, folds: np.ndarray, found: Iterable[Responsibilities], sample: Sample) -> None:
         """Replace some folds' statistics by those of their blocks, on all ranks."""
-        fresh = [np.zeros((len(folds), *array.shape[1:]), array.dtype) for array in self]
+        for array in self:
+            array[folds] = 0
         for entries in found:
-            place = np.searchsorted(folds, sample.folds[entries.rows[0]])
-            counted = entries._replace(shares=entries.shares * sample.counted[entries.rows])
-            counted.add_to(tuple(array[place] for array in fresh), sample.weights)
-        for array, own in zip(self, fresh):
-            array[folds] = sample.pool.sum(own)
+            fold = sample.folds[entries.rows[0]]
+            entries.add_to(tuple(array[fold] for array in self), sample.weights)
+        for array in self if sample.pool.size > 1 else ():
+            array[folds] = sample.pool.sum(array[folds])
 
     def moved(self, basis: SteerableBasis, sample: Sample, shifts: np.ndarray) -> FoldSums:
         """Return the statistics with each class moved by its shift."""
+        sums, moves = self.sums.reshape(-1, len(basis)), np.tile(shifts, FOLDS)
 
-        def fold(sums: np.ndarray) -> np.ndarray:
-            return translate(basis, basis, sums, shifts, sample.mean_weights)
+        def work(rows: np.ndarray) -> np.ndarray:
+            return basis.expand(basis.synthesise(sums[rows]), sample.mean_weights, moves[rows])
 
-        return self._replace(sums=np.stack(list(sample.pool.map(fold, list(self.sums)))))
+        found = sample.pool.map(work, tiles(np.arange(len(sums))))
+        return self._replace(sums=np.concatenate(list(found)).reshape(self.sums.shape))
 
     def refined(
-        self, old: SteerableBasis, new: SteerableBasis, sample: Sample, guesses: np.ndarray
+        self, old: SteerableBasis, new: SteerableBasis, sample: Sample, guesses: np.ndarray | None
     ) -> FoldSums:
-        """Return the statistics in a finer basis. Its new detail is that of the `guesses`."""
+        """Return the statistics in a finer basis. Its new detail is that of any `guesses`."""
         overlaps = old.overlaps(new, sample.mean_weights)
         known, unknown = np.split(sample.mean_weights[: new.disc.rings], [old.disc.rings])
         guessed = self.weights.sum(axis=2, keepdims=True) / known.sum() * unknown
         weights = np.concatenate([self.weights, guessed], axis=2)
-        detail = (guesses - guesses @ overlaps.T @ overlaps) * (weights @ new.ring_power.T)
-        return FoldSums((self.sums @ overlaps + detail).astype(np.complex64), weights, self.counts)
+        sums = (self.sums.reshape(-1, len(old)) @ overlaps).reshape(FOLDS, -1, len(new))
+        if guesses is not None:
+            sums += (guesses - guesses @ overlaps.T @ overlaps) * (weights @ new.ring_power.T)
+        return FoldSums(sums, weights, self.counts)
 
     def gain_of(self, averages: np.ndarray, basis: SteerableBasis) -> float:
         """Return the factor that brings `averages` closest to the particles aligned to them."""
@@ -102,7 +104,8 @@ class FoldSums(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the plain class means over some folds, and the precision of each."""
         precision = self.weights[folds].sum(axis=0) @ basis.ring_power.T + 1e-3
-        return self.sums[folds].sum(axis=0) / precision, precision.mean(axis=1)
+        sums = sum(self.sums[fold] for fold in np.arange(len(self.sums))[folds])
+        return sums * (1 / precision), precision.mean(axis=1)
 
 
 def fold_blocks(sample: Sample, folds: np.ndarray) -> list[np.ndarray]:
@@ -132,21 +135,20 @@ class WienerFilter:
 
         mean_rings = basis.ring_power @ basis.disc.ring_frequencies / basis.ring_power.sum(axis=1)
         frequencies = mean_rings.astype(np.float32) @ np.square(self._vectors)
-        apart = (frequencies[:, None] - frequencies) / (BAND_WIDTH * frequencies.max())
-        nearby = np.exp(-0.5 * apart**2)
+        # nearby @ nearby.T is the Gaussian of two frequencies' distance.
+        places = frequencies[:, None] / (BAND_WIDTH * frequencies.max())
+        apart = np.abs(places - np.arange(-3, 1 / BAND_WIDTH + 3, 0.5, np.float32))
+        nearby = np.exp(-np.square(apart.clip(max=5))) * (2 * np.pi) ** -0.25
         # A weighted least-squares fit of scale * pooled to the agreement, drawn toward scale 1.
-        agreement = (self._mix(even, self._vectors) * self._mix(odd, self._vectors).conj()).real
+        agreement = (basis.mix(even, self._vectors) * basis.mix(odd, self._vectors).conj()).real
         weights = pooled / (pooled + 1 / precision) ** 2
-        scale = (weights * agreement) @ nearby + POOLING
-        scale /= (weights * pooled * basis.dimensions) @ nearby + POOLING
+        scale = (weights * agreement) @ nearby @ nearby.T + POOLING
+        scale /= (weights * pooled * basis.dimensions) @ nearby @ nearby.T + POOLING
         self._variances = (np.maximum(scale, SMALLEST_SCALE) * pooled).astype(np.float32)
 
     def __call__(self, stats: FoldSums, folds: np.ndarray) -> np.ndarray:
         """Return the posterior mean of each class, given the marked folds."""
         means, precision = stats.means(self._basis, folds)
         ratios = self._variances * precision[:, None]
-        return self._mix(self._mix(means, self._vectors) * (ratios / (ratios + 1)), self._back)
-
-    def _mix(self, coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        mixed = mix_radially(floats(coefficients), self._basis.order_bounds, matrix)
-        return mixed.view(np.complex64)
+        filtered = self._basis.mix(means, self._vectors) * (ratios / (ratios + 1))
+        return self._basis.mix(filtered, self._back)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...operators.kernels.likelihood import RISK
+from ...operators.kernels.likelihood import NEAR, RISK, WIDE
 from ...preparation.sample import FOLDS, Sample
 from ..base import Matches
-from .expectation import NEAR, WIDE
 from .priors import Priors
 
 USUAL_LIMIT = 1 / 6  # of the diameter

@@ -46,16 +46,21 @@ def propose_splits(
     strongest = np.sort(np.argsort(-signal, kind="stable")[:FUNCTIONS])
     basis, signal, averages = basis.take(strongest), signal[strongest], averages[:, strongest]
     pool, classes, rings = sample.pool, len(averages), basis.disc.rings
-    groups = [np.flatnonzero(found.labels == label) for label in range(classes)]
-    bounds = np.cumsum([0, *map(len, groups)])
-    slopes = basis.slopes(averages, sample.mean_weights)
+    order = np.argsort(found.labels.astype(np.int16), kind="stable")
+    order = order[found.labels[order] >= 0]
+    bounds = np.searchsorted(found.labels[order], np.arange(classes + 1))
+    groups = np.split(order, bounds[1:-1])
+    spectra = basis.synthesise(averages)
+    slopes = basis.slopes(spectra, sample.mean_weights)
     weights = sample.weights[:, :rings] * found.gains[:, None]
     residuals = np.empty((bounds[-1], 2 * len(basis)), np.float32)  # class by class
-    halves = sample.folds[np.concatenate(groups)] % 2
+    halves = sample.folds[order] % 2
 
     def fill(label: int) -> None:
-        rows, own = groups[label], (averages[label], slopes[label])
-        values = residuals_of(basis, *own, weights[rows], aligned[np.ix_(rows, strongest)]).values
+        rows, own = groups[label], (averages[label], spectra[label], slopes[label])
+        values = residuals_of(
+            basis, *own, weights[rows], aligned[rows].take(strongest, axis=1)
+        ).values
         out = residuals[bounds[label] : bounds[label + 1]]
         np.multiply(values, np.sqrt(found.confidence[rows, None]), out=out)
 
@@ -77,15 +82,17 @@ def propose_splits(
 
     places, held_out, misfits = np.zeros((3, len(sample)))
     noise = sample.weights[:, :rings] @ (emphasis @ basis.ring_power) * found.confidence
-    for label, rows in enumerate(groups):
-        own = slice(bounds[label], bounds[label + 1])
+
+    def measure(label: int) -> None:
+        rows, own = groups[label], slice(bounds[label], bounds[label + 1])
         misfits[rows] = np.square(residuals[own]) @ paired / noise[rows]
         along = residuals[own] @ axes[label].T
         places[rows], held_out[rows] = along[:, 2], along[np.arange(len(rows)), 1 - halves[own]]
 
+    list(pool.map(measure, range(classes)))
+
     def totals(values: np.ndarray) -> np.ndarray:
-        members = found.labels >= 0
-        return pool.sum(np.bincount(found.labels[members], values[members], classes))
+        return pool.sum(np.bincount(found.labels + 1, values, classes + 1)[1:])
 
     sizes, cuts = totals(np.ones(len(sample))), np.zeros(classes)
     for _ in range(STEPS):  # two means, so that a minority is cut off cleanly
@@ -119,6 +126,7 @@ class Residuals(NamedTuple):
 def residuals_of(
     basis: SteerableBasis,
     average: np.ndarray,
+    spectrum: np.ndarray,
     slopes: np.ndarray,
     weights: np.ndarray,
     aligned: np.ndarray,
@@ -128,8 +136,8 @@ def residuals_of(
     Otherwise classes would be cut by defocus, by ice thickness or by errors of alignment.
     `weights` (particles, rings) include each particle's gain.
     """
-    disc, spectrum = basis.disc, basis.synthesise(average[None])[0]
-    by_ring = basis.expand(spectrum * disc.spread(np.eye(disc.rings, dtype=np.float32)))
+    rings = basis.disc.rings
+    by_ring = basis.expand(spectrum[None], np.eye(rings), rows=np.zeros(rings, int))
     values = floats(aligned) - weights @ floats(by_ring)
     removed = np.linalg.qr(floats(np.vstack([average, 1j * basis.orders * average, slopes])).T)[0]
     return Residuals(values - values @ removed @ removed.T, removed)

@@ -6,9 +6,14 @@ import numpy as np
 
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
-from ...operators.kernels.likelihood import Templates
-from ...operators.kernels.steerable import Angles, Expansion, ring_powers
-from ...operators.packing import floats
+from ...operators.kernels.likelihood import Level, Templates
+from ...operators.kernels.steerable import Angles, ring_powers
+from ...operators.packing import floats, tiles
+from ...parallel.pool import Pool
+
+NEGLIGIBLE = (
+    0.01  # of a function's squared norm; an order with less than this in a band is left out
+)
 
 
 class Components:
@@ -18,10 +23,16 @@ class Components:
         self, basis: SteerableBasis, averages: np.ndarray, mean_weights: np.ndarray, band: float
     ) -> None:
         """`band` is the highest frequency, in 1/Å."""
-        self._basis, self._disc = basis, basis.disc.within(band)
-        if self._disc.rings < basis.disc.rings:
-            weights = mean_weights * (np.arange(len(mean_weights)) < self._disc.rings)
-            averages = basis.expand(basis.synthesise(averages) * basis.disc.spread(weights))
+        disc, self._count = basis.disc.within(band), len(basis)
+        inside = basis.ring_power[:, : disc.rings] @ mean_weights[: disc.rings]
+        self._functions = np.flatnonzero(
+            np.bincount(basis.order_index, inside)[basis.order_index] > NEGLIGIBLE
+        )
+        if disc.rings < basis.disc.rings:
+            basis = basis.take(self._functions, disc)
+            averages = averages[:, self._functions]
+            averages = basis.mix(averages, basis.overlaps(basis, mean_weights))
+        self._basis = basis
         # A bright class counts no more than a typical one, and a rare class no less.
         energies = power(averages).sum(axis=1, keepdims=True)
         shares = 1 / (energies + np.median(energies) + 1e-20)
@@ -35,11 +46,13 @@ class Components:
         """Return a basis of `count` components, and the matrix that takes averages to it."""
         chosen = np.sort(self._ranking[:count])
         vectors = self._vectors[:, chosen]
-        profiles = vectors.T @ self._basis.profiles[:, : len(self._disc)]
-        return SteerableBasis(self._disc, self._basis.orders[chosen], profiles), vectors
+        orders, profiles = self._basis.orders[chosen], vectors.T @ self._basis.profiles
+        matrix = np.zeros((self._count, len(chosen)), np.float32)
+        matrix[self._functions] = vectors
+        return SteerableBasis(self._basis.disc, orders, profiles), matrix
 
 
-class Level:
+class Detail:
     """A basis to try poses in, and how each average changes there with a shift.
 
     That is nearly the same whichever fold is left out, so it serves a whole iteration. A particle's
@@ -50,21 +63,26 @@ class Level:
         self,
         basis: SteerableBasis,
         projection: np.ndarray | None,
-        expansion: Expansion,
         angles: Angles,
         averages: np.ndarray,
         mean_weights: np.ndarray,
+        pool: Pool,
     ) -> None:
         """`projection` takes averages to `basis`; it is None if they are in it already."""
-        self.basis, self._projection, self._packed = basis, projection, (expansion, angles)
-        averages = self.project(averages)
-        disc, spectra = basis.disc, basis.synthesise(averages)
+        self.basis, self._projection, self._angles = basis, projection, angles
+        averages, disc = self.project(averages), basis.disc
         self._duals = floats(averages / (power(averages).sum(axis=1, keepdims=True) + 1e-20))
         weights, waves = disc.spread(mean_weights), (2 * np.pi * disc.frequencies).astype("c8")
-        self._slopes = floats(basis.slopes(averages, mean_weights))
-        shares = power(spectra) * weights + np.float32(1e-20)
         moments = np.stack([power(waves), (waves**2).real, (waves**2).imag], axis=1)
-        self._curvature = shares @ moments / (2 * shares.sum(axis=1, keepdims=True))
+
+        def derivatives(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            spectra = basis.synthesise(some)
+            shares = power(spectra) * weights + np.float32(1e-20)
+            curvature = shares @ moments / (2 * shares.sum(axis=1, keepdims=True))
+            return floats(basis.slopes(spectra, mean_weights)), curvature
+
+        found = zip(*pool.map(derivatives, tiles(averages)))
+        self._slopes, self._curvature = map(np.concatenate, found)
         self._overlaps = basis.ring_overlaps
 
     def project(self, averages: np.ndarray) -> np.ndarray:
@@ -73,9 +91,7 @@ class Level:
         real, imag = np.stack([averages.real, averages.imag]).astype("f4") @ self._projection
         return real + 1j * imag
 
-    def __call__(
-        self, averages: np.ndarray, log_shares: np.ndarray
-    ) -> tuple[Expansion, Angles, Templates]:
+    def __call__(self, averages: np.ndarray, log_shares: np.ndarray) -> Level:
         """Return the kernels' arguments for one fold."""
         averages = floats(self.project(averages))
         # Without its fold, a class of a few particles may be far weaker, and so must its slopes.
@@ -87,4 +103,4 @@ class Level:
             self._curvature,
             log_shares,
         )
-        return (*self._packed, templates)
+        return Level(self.basis.packed, self._angles, templates)

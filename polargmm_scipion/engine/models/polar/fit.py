@@ -117,9 +117,9 @@ class PolarFit(Fit):
         self._table = angle_table(self.basis, self._angles)
 
     def assign(self, rows: np.ndarray, batch: Batch) -> Matches:
-        matches, disc = Matches.blank(len(rows)), self._modes.disc
+        matches = Matches.blank(len(rows))
         centres = self.starting_shifts(batch.spectra, batch.weights)
-        images = self._modes.expand(batch.spectra[:, : len(disc)] * disc.ramps(centres))
+        images = self._modes.expand(batch.spectra, shifts=centres)
         for block in blocks(np.arange(len(rows)), self._block_size()):
             put(matches, block, self._align(images[block], centres[block])[0])
         return matches
@@ -143,7 +143,7 @@ class PolarFit(Fit):
         super().restore(state)
         if not np.array_equal(fresh.profiles, self.basis.profiles):
             # Another release, processor or number of ranks gave the components other signs.
-            mean = fresh.synthesise(self._mean[None]) * fresh.disc.spread(weights)
+            mean = fresh.synthesise(self._mean[None], weights)
             self._mean = self.basis.expand(mean)[0]
             self._translate = CachedTranslation(self._modes, self.basis, self._grid, weights)
         self._mixture = Mixture(*(state[name] for name in Mixture._fields))
@@ -152,7 +152,7 @@ class PolarFit(Fit):
         return int(np.clip(PAIRS_AT_ONCE // (self._classes * len(self._grid)), 16, 512))
 
     def _encode(self, rows: np.ndarray) -> np.ndarray:
-        return self._modes.expand(self.sample.moved(rows, self._centres[rows], self._modes.disc))
+        return self._modes.expand(self.sample.spectra, shifts=self._centres[rows], rows=rows)
 
     def _align(
         self, images: np.ndarray, centres: np.ndarray

@@ -13,11 +13,12 @@ import uuid
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Callable, Iterator
 
 import numba
 from llvmlite import binding
-from numba.core import caching, compiler, event, runtime, serialize
+from numba.core import caching, codegen, compiler, event, runtime, serialize
 
 _config: Any = numba.config  # its settings, and some options of njit, are missing from the stubs
 _njit: Any = numba.njit
@@ -28,7 +29,35 @@ if CPU_FEATURES is None:
 
 #: Sums may be reordered and fused, but NaN and Inf keep their meaning.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+
+
+class _Part(codegen.JITCodeLibrary):
+    """The code of a routine. It is optimised, and turned into machine code, only within kernels.
+
+    That saves time. And if a routine had machine code of its own, a kernel would call that in the
+    process that compiles and another in those that load it, which may round differently.
+    """
+
+    codegen: Any = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _PartCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        super().__init__(typing, target, _Part(target.codegen(), "part"), *others)
+
+
+_INTERNAL = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _PartCompiler,
+    **_OPTIONS,
+}
 
 #: The processes that were asked to compile a kernel, by its name.
 underway: dict[str, subprocess.Popen] = {}

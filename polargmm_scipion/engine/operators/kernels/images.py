@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 
 import numpy as np
 
 from .compiler import kernel, routine
-from .simd import LANES, load, splat, store
-from .tiles import new_tile, scatter
+from .simd import LANES, gather_fours, load, store
+from .tiles import new_tile
 
 REPAIR_ROUNDS = 4  # the hottest pixels hide cooler ones by inflating the deviation
 _INFINITY_BITS = 0x7F800000
@@ -125,65 +124,6 @@ def _repair(image: np.ndarray, flat: np.ndarray, limit: float) -> int:
 
 
 @kernel
-def transform(
-    images: np.ndarray, waves: np.ndarray, steps: np.ndarray, gains: np.ndarray, out: np.ndarray
-) -> None:
-    """Set `out` to the Fourier coefficients at `steps`, about the box's centre, times `gains`.
-
-    Plain sums give a few rings sooner than an FFT gives them all. `waves` (panels, distances from
-    the centre, 8) holds the cosine and the sine of four frequencies in each panel.
-    """
-    box, count = images.shape[1], 8 * len(waves)
-    even, odd, sums = new_tile(box // 2 + 1), new_tile(box // 2 + 1), new_tile(count)
-    once, twice = np.empty((box, count), np.float32), np.empty((count, count), np.float32)
-    for n in range(len(images)):
-        _transform_columns(images[n], waves, even, odd, sums, once)
-        _transform_columns(once, waves, even, odd, sums, twice)
-        for i in range(len(steps)):
-            x, y, side = 2 * steps[i, 0], 2 * abs(steps[i, 1]), np.float32(np.sign(steps[i, 1]))
-            real = twice[y, x] - side * twice[y + 1, x + 1]
-            imag = twice[y, x + 1] + side * twice[y + 1, x]
-            out[n, i] = complex(real * gains[n], -imag * gains[n])
-
-
-@routine
-def _transform_columns(
-    matrix: np.ndarray,
-    waves: np.ndarray,
-    even: np.ndarray,
-    odd: np.ndarray,
-    sums: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Fill each row of `out` with one column's products with the cosines and the sines."""
-    box, columns = matrix.shape
-    for first in range(0, columns, LANES):
-        for distance in range(len(even)):
-            above = matrix[(box // 2 + distance) % box, first : first + LANES]
-            below = matrix[box // 2 - distance, first : first + LANES]
-            if len(above) == LANES:
-                store(even, distance, load(above, 0) + load(below, 0))
-                store(odd, distance, load(above, 0) - load(below, 0))
-            else:
-                for lane in range(len(above)):
-                    even[distance, lane] = above[lane] + below[lane]
-                    odd[distance, lane] = above[lane] - below[lane]
-        for panel in range(len(waves)):
-            for part in range(2):
-                tile, values = odd if part else even, waves[panel]
-                a = b = c = d = splat(0.0)
-                for distance in range(len(tile)):
-                    row = load(tile, distance)
-                    a += row * values[distance, part]
-                    b += row * values[distance, part + 2]
-                    c += row * values[distance, part + 4]
-                    d += row * values[distance, part + 6]
-                for index, total in enumerate((a, b, c, d)):
-                    store(sums, 8 * panel + 2 * index + part, total)
-        scatter(sums, out[first : first + LANES])
-
-
-@kernel
 def whiten(
     spectra: np.ndarray,
     ring_ends: np.ndarray,
@@ -214,36 +154,6 @@ def whiten(
 
 
 @kernel
-def move(
-    spectra: np.ndarray,
-    rows: np.ndarray,
-    steps: np.ndarray,
-    shifts: np.ndarray,
-    factors: np.ndarray,
-    places: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Set out[n, places] to spectra[rows[n]] * factors, moved by shifts[n] (x + iy, in boxes).
-
-    `steps` (frequencies, 2) are x and y in cycles across the box.
-    """
-    reach = 0
-    for i in range(len(steps)):
-        reach = max(reach, abs(steps[i, 0]), abs(steps[i, 1]))
-    ramps = np.empty((2, 2 * reach + 1), np.complex64)
-    for n in range(len(rows)):
-        for axis, shift in enumerate((shifts[n].real, shifts[n].imag)):
-            phasor, turn = 1 + 0j, cmath.rect(1.0, -2 * math.pi * shift)
-            for k in range(reach + 1):
-                ramps[axis, reach + k], ramps[axis, reach - k] = phasor, phasor.conjugate()
-                phasor *= turn
-        spectrum = spectra[rows[n]]
-        for i in range(len(steps)):
-            ramp = ramps[0, np.uintp(reach + steps[i, 0])] * ramps[1, np.uintp(reach + steps[i, 1])]
-            out[n, np.uintp(places[i])] = spectrum[i] * factors[i] * ramp
-
-
-@kernel
 def add_turned(
     images: np.ndarray,
     angles: np.ndarray,
@@ -254,12 +164,20 @@ def add_turned(
 ) -> None:
     """Turn each image, perhaps mirror it, and add its bilinear values at `points` to its slot.
 
-    `points` (2, pixels) are x and y from the centre, within the circle that the box holds.
+    `points` (2, pixels) are x and y from the centre, within the circle that the box holds. They
+    fill a whole number of vectors.
     """
     box, count = images.shape[1], points.shape[1]
-    centre, stride = np.float32(box // 2), np.uintp(box)
+    centre, near = np.float32(box // 2), new_tile(4)
     corners, parts = np.empty(count, np.uint32), np.empty((2, count), np.float32)
+    # Each pixel beside the one below it, so that the four around a point are adjacent.
+    pairs = np.empty((box * (box - 1), 2), np.float32)
+    paired = pairs.reshape(pairs.size)
     for n in range(len(images)):
+        pixels = images[n].reshape(box * box)
+        below = pixels[box:]
+        for i in range(len(below)):
+            paired[2 * i], paired[2 * i + 1] = pixels[i], below[i]
         c, s = np.float32(math.cos(angles[n])), np.float32(math.sin(angles[n]))
         hand = np.float32(-1 if mirrored[n] else 1)
         for i in range(count):
@@ -268,10 +186,10 @@ def add_turned(
             column, row = np.floor(x), np.floor(y)
             parts[0, i], parts[1, i] = x - column, y - row
             corners[i] = np.int32(row * np.float32(box) + column)
-        pixels, total = images[n].reshape(box * box), sums[slots[n]]
-        for i in range(count):
-            at, one = np.uintp(corners[i]), np.uintp(1)
-            top = pixels[at] + (pixels[at + one] - pixels[at]) * parts[0, i]
-            at += stride
-            bottom = pixels[at] + (pixels[at + one] - pixels[at]) * parts[0, i]
-            total[i] += top + (bottom - top) * parts[1, i]
+        total = sums[slots[n]]
+        for i in range(count // LANES):
+            gather_fours(pairs, corners[i * LANES :][:LANES], 1, near)
+            across, down = load(parts[0], i), load(parts[1], i)
+            top = load(near, 0) + (load(near, 2) - load(near, 0)) * across
+            bottom = load(near, 1) + (load(near, 3) - load(near, 1)) * across
+            store(total, i, load(total, i) + top + (bottom - top) * down)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .compiler import inline
+from .expansion import Expansion
 from .simd import Vector, from_lanes, splat, sqrt
+from .steerable import Angles
 from .tiles import clip, cos, log, maximum, sin
 
 #: The chance of a wrong decision that the fit accepts when it tests something or drops a trial.
@@ -18,12 +20,17 @@ WALL = 600.0  # log-probability lost by a shift of twice the limit
 FREEDOM = 4.0
 GRID_LOSS = 0.2  # the share of its score that a particle may lose between the points of a grid
 
+#: How far a shift is searched: not at all, at three points around it, at three in a cell of the
+#: wide grid, or everywhere.
+STAY, NEAR, CELL, WIDE = range(4)
+
 #: A particle at a shift, and later with a template. A particle's pairs are adjacent.
 PAIR = np.dtype(
     [
         ("row", np.intp),  # of the spectra and the weights
         ("template", np.intp),  # the class, plus the number of classes for its mirror image
         ("rival", np.intp),  # the particle's next best template
+        ("reach", np.int32),  # how far its shift is to be searched
         ("margin", "f4"),  # log-likelihood lost by going there
         ("x", "f4"),  # the shift, in Å
         ("y", "f4"),
@@ -50,6 +57,14 @@ class Templates(NamedTuple):
     #: (templates, 3) For unit energy, the curvature in shift maps d to c0 d + (c1 + i c2) conj(d).
     curvature: np.ndarray
     log_shares: np.ndarray  # (templates,)
+
+
+class Level(NamedTuple):
+    """Templates at one level of detail, with the basis and the angles that they are tried in."""
+
+    basis: Expansion
+    angles: Angles
+    templates: Templates
 
 
 class Priors(NamedTuple):

@@ -7,18 +7,19 @@ import math
 import numpy as np
 
 from .compiler import allocating, inline, kernel, routine
-from .likelihood import PAIR, Priors, Templates, log_ratio, log_shift_density, lowest_contender
-from .simd import LANES, from_lanes, load, splat, store, to_lanes
-from .steerable import (
-    Angles,
-    Expansion,
-    Workspace,
-    correlate_all,
-    expand,
-    highest_product,
-    new_workspace,
-    rotate,
+from .expansion import Tiles, expand, new_tiles
+from .likelihood import (
+    CELL,
+    PAIR,
+    WIDE,
+    Level,
+    Priors,
+    log_ratio,
+    log_shift_density,
+    lowest_contender,
 )
+from .simd import LANES, from_lanes, load, splat, store, to_lanes
+from .steerable import Workspace, correlate_all, highest_product, new_workspace, rotate
 from .tiles import gather, maximum, new_tile
 
 _lowest = inline(lowest_contender)
@@ -28,82 +29,87 @@ _lowest = inline(lowest_contender)
 def screen(
     spectra: np.ndarray,
     weights: np.ndarray,
-    centres: np.ndarray,
+    starts: np.ndarray,
     grids: np.ndarray,
-    grid_points: np.ndarray,
-    basis: Expansion,
-    angles: Angles,
-    templates: Templates,
+    points: np.ndarray,
+    outline: Level,
+    level: Level,
     priors: Priors,
     most: int,
 ) -> np.ndarray:
     """Return up to `most` pairs for each particle: the templates that might be right, best first.
 
-    `centres` are pairs, at least one for each particle. Around centre i, the shifts
-    `grid_points[grids[i, 0] : grids[i, 1]]` are tried, in its frame.
+    `starts` has a pair for each particle. Around one of reach r, the shifts
+    `points[grids[r, 0] : grids[r, 1]]` are tried, in its frame. A WIDE grid is tried on the
+    `outline` alone, and leaves its likely cells to the `level`.
     """
-    trials, count = _lay_grids(centres, grids, grid_points), len(templates.log_shares)
-    work, scores = new_workspace(basis, angles), new_tile(count)
-    ring_weights = new_tile(basis.rings)
+    count, centres = len(level.templates.log_shares), starts
     best, where = np.full(count, -np.inf, np.float32), np.zeros(count, np.intp)
-    pairs, found = np.zeros(len(centres) * most, PAIR), 0
-    for start in range(0, len(trials), LANES):
-        tile = trials[start : start + LANES]
-        _score(spectra, weights, tile, ring_weights, basis, angles, templates, priors, work, scores)
-        for trial in range(start, start + len(tile)):
-            lane = np.uintp(trial - start)
-            for t in range(count):
-                better = scores[t, lane] > best[t]
-                where[t] = trial if better else where[t]
-                best[t] = scores[t, lane] if better else best[t]
-            if trial + 1 == len(trials) or trials[trial + 1]["row"] != trials[trial]["row"]:
-                shortlist = pairs[found : found + min(most, count)]
-                found += _shortlist(best, where, trials, templates.log_shares, shortlist)
+    pairs, found = np.zeros(len(starts) * most, PAIR), 0
+    for locating in (True, False):
+        own, trials = outline if locating else level, _lay_grids(centres, grids, points, locating)
+        tiles, ring_weights = new_tiles(own.basis), new_tile(own.basis.rings)
+        work = new_workspace(own.basis, own.angles, tiles.images)
+        scores = new_tile(len(own.templates.log_shares))
+        for start in range(0, len(trials), LANES):
+            tile = trials[start : start + LANES]
+            _score(spectra, weights, tile, ring_weights, own, priors, tiles, work, scores)
+            for trial in range(start, start + (0 if locating else len(tile))):
+                lane = np.uintp(trial - start)
                 for t in range(count):
-                    best[t], where[t] = -math.inf, trial + 1
+                    better = scores[t, lane] > best[t]
+                    where[t] = trial if better else where[t]
+                    best[t] = scores[t, lane] if better else best[t]
+                if trial + 1 == len(trials) or trials[trial + 1]["row"] != trials[trial]["row"]:
+                    shortlist = pairs[found : found + min(most, count)]
+                    found += _shortlist(best, where, trials, own.templates.log_shares, shortlist)
+                    for t in range(count):
+                        best[t], where[t] = -math.inf, trial + 1
+        if locating:
+            centres = _likely_cells(starts, trials, grids[WIDE, 1] - grids[WIDE, 0], 2 * most)
     return pairs[:found]
 
 
-@kernel
-def locate(
-    spectra: np.ndarray,
-    weights: np.ndarray,
-    centres: np.ndarray,
-    grids: np.ndarray,
-    grid_points: np.ndarray,
-    basis: Expansion,
-    angles: Angles,
-    templates: Templates,
-    priors: Priors,
+@allocating
+def _lay_grids(
+    centres: np.ndarray, grids: np.ndarray, points: np.ndarray, wide: bool
 ) -> np.ndarray:
-    """Return the trials that `screen` would make, each with its best score as `ratio`."""
-    trials, count = _lay_grids(centres, grids, grid_points), len(templates.log_shares)
-    work, scores = new_workspace(basis, angles), new_tile(count)
-    ring_weights = new_tile(basis.rings)
-    for start in range(0, len(trials), LANES):
-        tile = trials[start : start + LANES]
-        _score(spectra, weights, tile, ring_weights, basis, angles, templates, priors, work, scores)
-        best = load(scores, 0)
-        for t in range(1, count):
-            best = maximum(best, load(scores, t))
-        to_lanes(tile["ratio"], best)
+    """Return the trials around the centres of WIDE reach, or else around the others."""
+    count = 0
+    for centre in centres:
+        if (centre["reach"] == WIDE) == wide:
+            count += grids[centre["reach"], 1] - grids[centre["reach"], 0]
+    trials, count = np.empty(count, PAIR), 0
+    for centre in centres:
+        if (centre["reach"] == WIDE) == wide:
+            back = complex(math.cos(centre["frame"]), -math.sin(centre["frame"]))
+            for point in points[grids[centre["reach"], 0] : grids[centre["reach"], 1]]:
+                trials[count] = centre
+                trials[count]["x"] += (point * back).real
+                trials[count]["y"] += (point * back).imag
+                count += 1
     return trials
 
 
 @allocating
-def _lay_grids(centres: np.ndarray, grids: np.ndarray, points: np.ndarray) -> np.ndarray:
-    count = 0
-    for i in range(len(centres)):
-        count += grids[i, 1] - grids[i, 0]
-    trials, count = np.empty(count, PAIR), 0
-    for i in range(len(centres)):
-        back = complex(math.cos(centres[i]["frame"]), -math.sin(centres[i]["frame"]))
-        for point in points[grids[i, 0] : grids[i, 1]]:
-            trials[count] = centres[i]
-            trials[count]["x"] += (point * back).real
-            trials[count]["y"] += (point * back).imag
+def _likely_cells(starts: np.ndarray, trials: np.ndarray, each: int, most: int) -> np.ndarray:
+    """Put up to `most` cells in place of each WIDE start, from its `each` trials."""
+    centres, count, used = np.empty(len(starts) + len(trials) // each * most, PAIR), 0, 0
+    for start in starts:
+        if start["reach"] != WIDE:
+            centres[count] = start
             count += 1
-    return trials
+            continue
+        own, used = trials[used : used + each], used + each
+        lowest = _lowest(own[_argmax(own["ratio"])]["ratio"])
+        for rank in range(min(most, each)):
+            cell = own[_argmax(own["ratio"])]
+            if rank and not cell["ratio"] >= lowest:
+                break
+            cell["reach"], cell["ratio"] = CELL, -math.inf
+            centres[count] = cell
+            count += 1
+    return centres[:count]
 
 
 @routine
@@ -112,18 +118,19 @@ def _score(
     weights: np.ndarray,
     trials: np.ndarray,
     ring_weights: np.ndarray,
-    basis: Expansion,
-    angles: Angles,
-    templates: Templates,
+    level: Level,
     priors: Priors,
+    tiles: Tiles,
     work: Workspace,
     scores: np.ndarray,
 ) -> None:
-    gather(spectra, trials["row"], 2 * basis.frequencies, work.spectra)
+    """Fill in each template's `scores`, and give each trial the best as its ratio."""
+    basis, angles, templates = level
+    gather(spectra, trials["row"], 2 * basis.frequencies, tiles.spectra)
     gather(weights, trials["row"], basis.rings, ring_weights)
-    expand(basis, from_lanes(trials["x"]), from_lanes(trials["y"]), splat(0.0), work)
+    expand(basis, from_lanes(trials["x"]), from_lanes(trials["y"]), splat(0.0), tiles)
     rotate(basis, from_lanes(trials["frame"]), work)
-    log_prior = log_shift_density(priors, trials)
+    log_prior, best = log_shift_density(priors, trials), splat(-math.inf)
     for t in range(len(scores)):
         energy = splat(0.0)
         for ring in range(basis.rings):
@@ -132,6 +139,8 @@ def _score(
         product = highest_product(basis, angles, work.series)
         ratio = log_ratio(priors.contrast_variance, product, energy)
         store(scores, t, ratio + log_prior + templates.log_shares[t])
+        best = maximum(best, load(scores, t))
+    to_lanes(trials["ratio"], best)
 
 
 @routine

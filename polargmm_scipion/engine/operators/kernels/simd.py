@@ -186,19 +186,42 @@ def to_lanes(_: Any, column: Any, value: Any) -> Any:
     return types.void(column, _vector), generate
 
 
+def _fours(context: Any, builder: Any, kind: Any, matrix: Any, row: Any) -> Any:
+    """Point at a row of a matrix, as vectors of four."""
+    array = context.make_array(kind)(context, builder, matrix)
+    start = cgutils.get_item_pointer(context, builder, kind, array, [row, row.type(0)])
+    return builder.bitcast(start, ir.VectorType(ir.FloatType(), 4).as_pointer())
+
+
+def _transposed(builder: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
+    """Transpose each group of four lanes of four vectors, with shuffles of one instruction."""
+    low = [group + i for group in range(0, LANES, 4) for i in (0, LANES, 1, LANES + 1)]
+
+    def zipped(x: Any, y: Any) -> list[Any]:
+        return [_shuffle(builder, x, y, [i + half for i in low]) for half in (0, 2)]
+
+    (e, f), (g, h) = zipped(a, c), zipped(b, d)
+    return [*zipped(e, g), *zipped(f, h)]
+
+
+def _four_rows(context: Any, builder: Any, kind: Any, tile: Any, index: Any) -> list[Any]:
+    data = builder.bitcast(
+        context.make_array(kind)(context, builder, tile).data, _FLOATS.as_pointer()
+    )
+    first = builder.gep(data, [builder.mul(index, index.type(4))])
+    return [builder.gep(first, [index.type(i)]) for i in range(4)]
+
+
 @intrinsic
-def transpose_fours(_: Any, matrix: Any, rows: Any, fours: Any, tile: Any) -> Any:
+def gather_fours(_: Any, matrix: Any, rows: Any, fours: Any, tile: Any) -> Any:
     """Set tile[c, lane] = matrix[rows[lane], c] for the first 4 * fours columns."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        source = context.make_array(matrix)(context, builder, values[0])
-        target = context.make_array(tile)(context, builder, values[3]).data
-        target = builder.bitcast(target, ir.VectorType(ir.FloatType(), 4 * LANES).as_pointer())
         starts = []
         for lane in range(LANES):
             row = builder.load(_entry(context, builder, rows, values[1], cgutils.intp_t(lane)))
-            start = cgutils.get_item_pointer(context, builder, matrix, source, [row, row.type(0)])
-            starts.append(builder.bitcast(start, ir.VectorType(ir.FloatType(), 4).as_pointer()))
+            row = context.cast(builder, row, rows.dtype, types.intp)
+            starts.append(_fours(context, builder, matrix, values[0], row))
 
         def joined(parts: list[Any]) -> Any:
             if len(parts) == 1:
@@ -206,16 +229,35 @@ def transpose_fours(_: Any, matrix: Any, rows: Any, fours: Any, tile: Any) -> An
             a, b = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
             return _shuffle(builder, a, b, list(range(2 * a.type.count)))
 
-        def zipped(a: Any, b: Any) -> list[Any]:
-            """Interleave within each group of four lanes, as one instruction can."""
-            low = [g + i for g in range(0, LANES, 4) for i in (0, LANES, 1, LANES + 1)]
-            return [_shuffle(builder, a, b, [i + half for i in low]) for half in (0, 2)]
-
         with cgutils.for_range(builder, values[2]) as loop:
             parts = [builder.load(builder.gep(start, [loop.index]), align=4) for start in starts]
-            a, b, c, d = (joined(parts[i::4]) for i in range(4))
-            (e, f), (g, h) = zipped(a, c), zipped(b, d)
-            columns = joined([*zipped(e, g), *zipped(f, h)])
-            builder.store(columns, builder.gep(target, [loop.index]), align=4)
+            columns = _transposed(builder, *(joined(parts[i::4]) for i in range(4)))
+            for column, at in zip(
+                columns, _four_rows(context, builder, tile, values[3], loop.index)
+            ):
+                builder.store(column, at, align=4)
 
     return types.void(matrix, rows, types.intp, tile), generate
+
+
+@intrinsic
+def scatter_fours(_: Any, tile: Any, fours: Any, matrix: Any) -> Any:
+    """Set matrix[lane, c] = tile[c, lane] for the first 4 * fours columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        count = builder.extract_value(
+            context.make_array(matrix)(context, builder, values[2]).shape, 0
+        )
+        last, starts = builder.sub(count, count.type(1)), []
+        for lane in map(cgutils.intp_t, range(LANES)):
+            row = builder.select(builder.icmp_signed("<", lane, last), lane, last)
+            starts.append(_fours(context, builder, matrix, values[2], row))
+        with cgutils.for_range(builder, values[1]) as loop:
+            places = _four_rows(context, builder, tile, values[0], loop.index)
+            rows = _transposed(builder, *(builder.load(at, align=4) for at in places))
+            for lane in reversed(range(LANES)):  # spare lanes go to the last row, before its own
+                group, row = lane - lane % 4, rows[lane % 4]
+                four = _shuffle(builder, row, row, list(range(group, group + 4)))
+                builder.store(four, builder.gep(starts[lane], [loop.index]), align=4)
+
+    return types.void(tile, types.intp, matrix), generate

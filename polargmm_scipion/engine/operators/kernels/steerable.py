@@ -1,11 +1,10 @@
-"""Tiles of images in a steerable basis: shift and expand them, then try every angle.
+"""Tiles of images in a steerable basis: turn them, and try every angle.
 
 The inner product of a turned image z and a template a is a Fourier series in the angle,
 
     Re sum_j conj(a_j) z_j exp(i m_j angle) = sum_m u_m cos(m angle) + v_m sin(m angle).
 
-Both steps fold their grids by symmetry. A frequency and its reflection in the x axis share a row of
-the expansion, and the angles ±t and pi ± t share their sums over even and over odd orders m.
+The angles ±t and pi ± t share their sums over even and over odd orders m.
 """
 
 from __future__ import annotations
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import allocating, inline, kernel, routine
+from .expansion import Expansion
 from .simd import LANES, Vector, if_greater, load, splat, store
 from .tiles import (
     clip,
@@ -28,21 +28,6 @@ from .tiles import (
     store_complex,
     times,
 )
-
-PANEL = 6  # functions that are expanded at once; their sums fill the 16 registers of AVX2
-
-
-class Expansion(NamedTuple):
-    """A steerable basis, laid out for `expand`. Even orders come first."""
-
-    matrices: np.ndarray  # (cos and sin, panels, quadrant, PANEL) float32
-    panels: np.ndarray  # (panels, 3) first function, parity, first frequency that is not ~0
-    quadrant: np.ndarray  # (quadrant, 4) x, y, place in the spectrum, place of the reflection
-    orders: np.ndarray  # (orders, 3) m, first function, end
-    even_orders: int
-    frequencies: int  # also the place of the reflection of a frequency on an axis, which has none
-    rings: int
-    side: float  # Å
 
 
 class Angles(NamedTuple):
@@ -58,10 +43,6 @@ class Angles(NamedTuple):
 class Workspace(NamedTuple):
     """The tiles of one call of a kernel."""
 
-    spectra: np.ndarray
-    folded: np.ndarray
-    ramp_x: np.ndarray
-    ramp_y: np.ndarray
     images: np.ndarray  # coefficients
     phasors: np.ndarray  # one for each m
     series: np.ndarray  # u + iv of each order
@@ -69,61 +50,16 @@ class Workspace(NamedTuple):
 
 
 @allocating
-def new_workspace(basis: Expansion, angles: Angles) -> Workspace:
+def new_workspace(basis: Expansion, angles: Angles, images: np.ndarray) -> Workspace:
     highest = 0
     for order in range(len(basis.orders)):
         highest = max(highest, basis.orders[order, 0])
     return Workspace(
-        new_tile(2 * basis.frequencies + 2),
-        new_tile(4 * len(basis.quadrant)),
-        new_tile(2 * basis.rings + 2),
-        new_tile(2 * basis.rings + 2),
-        new_tile(2 * (basis.orders[-1, 2] + PANEL)),
+        images,
         new_tile(2 * highest + 2),
         new_tile(2 * len(basis.orders)),
         new_tile(4 * len(angles.values)),
     )
-
-
-@routine
-def expand(basis: Expansion, x: Vector, y: Vector, variance: Vector, work: Workspace) -> None:
-    """Expand `work.spectra` into `work.images`, averaged over normal shifts around (x, y) Å."""
-    wave, count = 2 * math.pi / basis.side, len(basis.quadrant)
-    fill_phasors(x * -wave, variance * (wave * wave / 2), work.ramp_x)
-    fill_phasors(y * -wave, variance * (wave * wave / 2), work.ramp_y)
-    for q in range(count):
-        kx, ky, place, reflection = basis.quadrant[q]
-        (xc, xs), (yc, ys) = load_complex(work.ramp_x, kx), load_complex(work.ramp_y, ky)
-        (a, b), (c, d) = load_complex(work.spectra, place), load_complex(work.spectra, reflection)
-        (a, b), (c, d) = times(a, b, yc, ys), times(c, d, yc, 0 - ys)
-        sums, differences = times(a + c, b + d, xc, xs), times(a - c, b - d, xc, xs)
-        store(work.folded, q, sums[0])
-        store(work.folded, count + q, differences[0])
-        store(work.folded, 2 * count + q, sums[1])
-        store(work.folded, 3 * count + q, differences[1])
-    # The spectrum of an even function is real, and that of an odd one imaginary.
-    for parity in range(2):
-        for part in range(2):
-            folded = work.folded[(2 * parity + part) * count :]
-            for panel in range(len(basis.panels)):
-                if basis.panels[panel, 1] == parity:
-                    out = work.images[2 * basis.panels[panel, 0] + part :]
-                    _multiply(basis.matrices[part, panel], basis.panels[panel, 2], folded, out)
-
-
-@inline
-def _multiply(matrix: np.ndarray, start: int, tile: np.ndarray, out: np.ndarray) -> None:
-    a = b = c = d = e = f = splat(0.0)
-    for row in range(np.uintp(start), np.uintp(len(matrix))):
-        values = load(tile, row)
-        a += values * matrix[row, 0]
-        b += values * matrix[row, 1]
-        c += values * matrix[row, 2]
-        d += values * matrix[row, 3]
-        e += values * matrix[row, 4]
-        f += values * matrix[row, 5]
-    for index, total in enumerate((a, b, c, d, e, f)):
-        store(out, 2 * index, total)
 
 
 @routine

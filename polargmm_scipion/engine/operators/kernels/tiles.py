@@ -11,12 +11,13 @@ from .simd import (
     LANES,
     Vector,
     exponent,
+    gather_fours,
     if_greater,
     load,
     rint,
+    scatter_fours,
     splat,
     store,
-    transpose_fours,
     two_to,
 )
 
@@ -32,7 +33,7 @@ def new_tile(rows: int) -> np.ndarray:
 @routine
 def gather(matrix: np.ndarray, rows: np.ndarray, columns: int, tile: np.ndarray) -> None:
     """Put the first columns of `matrix[rows]` into the lanes. Spare lanes repeat the last row."""
-    transpose_fours(matrix, rows, columns // 4, tile)
+    gather_fours(matrix, rows, columns // 4, tile)
     for column in range(columns - columns % 4, columns):
         for lane in range(LANES):
             tile[column, lane] = matrix[rows[min(lane, len(rows) - 1)], column]
@@ -42,11 +43,10 @@ def gather(matrix: np.ndarray, rows: np.ndarray, columns: int, tile: np.ndarray)
 def scatter(tile: np.ndarray, matrix: np.ndarray) -> None:
     """Fill each row of `matrix` from its lane."""
     columns = matrix.shape[1]
-    for start in range(0, columns, 64):  # this much of the tile stays in the fastest cache
+    scatter_fours(tile, columns // 4, matrix)
+    for column in range(columns - columns % 4, columns):
         for lane in range(len(matrix)):
-            row, part = matrix[lane, start : start + 64], tile[start:]
-            for column in range(len(row)):
-                row[column] = part[column, lane]
+            matrix[lane, column] = tile[column, lane]
 
 
 @inline

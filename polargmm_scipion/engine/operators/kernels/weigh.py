@@ -10,14 +10,21 @@ import math
 import numpy as np
 
 from .compiler import inline, kernel, routine
-from .likelihood import Priors, Templates, log_ratio, log_shift_density, mean_gain, shift_precision
+from .expansion import Tiles, expand, new_tiles
+from .likelihood import (
+    RISK,
+    Level,
+    Priors,
+    log_ratio,
+    log_shift_density,
+    mean_gain,
+    shift_precision,
+)
 from .simd import LANES, Vector, from_lanes, load, splat, sqrt, store, to_lanes
 from .steerable import (
-    Angles,
-    Expansion,
+    Workspace,
     average_over_angles,
     correlate_each,
-    expand,
     new_workspace,
     rotate,
     step_to_peak,
@@ -25,72 +32,112 @@ from .steerable import (
 )
 from .tiles import cos, exp, gather, log, new_tile, scatter, sin, times
 
+#: What a pass over the pairs does: it only improves their poses, it weighs them too, or it then
+#: drops the improbable ones.
+CLIMB, WEIGH, PRUNE = range(3)
+
 
 @kernel
 def weigh(
     spectra: np.ndarray,
     weights: np.ndarray,
     pairs: np.ndarray,
-    basis: Expansion,
-    angles: Angles,
-    templates: Templates,
+    levels: tuple[Level, ...],
+    passes: np.ndarray,
+    growths: np.ndarray,
+    priors: Priors,
+    classes: int,
+    align: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take the pairs through `passes`, whose rows name a level and what to do there.
+
+    Return the pairs that are left, the place of each particle's best, and (pairs, 2 * functions)
+    aligned images, which have no columns without `align`. A margin over a rival that has been
+    dropped is multiplied by its level's `growths`.
+    """
+    best, aligned = np.empty(len(pairs), np.intp), np.empty((0, 0), np.float32)
+    particles = 0
+    for index in range(len(passes)):
+        number, task = passes[index]
+        level = levels[number]
+        basis, size = level.basis, level.templates.coefficients.shape[1]
+        aligned = np.empty((len(pairs), size * (align and index + 1 == len(passes))), np.float32)
+        tiles, spare = (
+            new_tiles(basis),
+            (new_tile(2 * size + basis.rings + 3), new_tile(basis.rings)),
+        )
+        work = new_workspace(basis, level.angles, tiles.images)
+        for start in range(0, len(pairs), LANES):
+            tile = pairs[start : start + LANES]
+            _weigh_tile(spectra, weights, tile, level, priors, task != CLIMB, tiles, work, spare)
+            scatter(tiles.images, aligned[start : start + LANES])
+        if task != CLIMB:
+            particles = share_out(pairs, level.templates.log_shares, classes, best)
+        if task == PRUNE:
+            pairs = pairs[: _keep_probable(pairs, best[:particles], growths[number])]
+    return pairs, best[:particles], aligned
+
+
+@routine
+def _weigh_tile(
+    spectra: np.ndarray,
+    weights: np.ndarray,
+    tile: np.ndarray,
+    level: Level,
     priors: Priors,
     final: bool,
-    aligned: np.ndarray,
+    tiles: Tiles,
+    work: Workspace,
+    spare: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """Fill in each pair's angle and energy, and take a Gauss-Newton step on its shift.
 
-    If `final`, also fill in its variance, gain and ratio, and put the posterior mean of the image
-    in the template's frame into `aligned`, (pairs, 2 * functions), unless that has no columns.
+    If `final`, also fill in its variance, gain and ratio, and leave the posterior mean of the image
+    in the template's frame in `work.images`.
     The ratio and the image follow the step by a Taylor series, which spares another expansion.
     """
+    (basis, angles, templates), (own, ring_weights) = level, spare
     size = templates.coefficients.shape[1]
-    work, own = new_workspace(basis, angles), new_tile(2 * size + basis.rings + 3)
-    ring_weights = new_tile(basis.rings)
-    for start in range(0, len(pairs), LANES):
-        tile = pairs[start : start + LANES]
-        gather(weights, tile["row"], basis.rings, ring_weights)
-        gather(templates.ring_power, tile["template"], basis.rings, own)
-        energy = _dot(ring_weights, own, basis.rings)
-        gather(templates.curvature, tile["template"], 3, own)
-        precision = shift_precision(priors, tile)
-        round_ = energy * load(own, 0) + precision
-        oval = energy * load(own, 1), energy * load(own, 2)
-        determinant = round_ * round_ - oval[0] * oval[0] - oval[1] * oval[1]
-        variance = (1.0 if priors.shift_limit else 0.0) / sqrt(determinant)
+    gather(weights, tile["row"], basis.rings, ring_weights)
+    gather(templates.ring_power, tile["template"], basis.rings, own)
+    energy = _dot(ring_weights, own, basis.rings)
+    gather(templates.curvature, tile["template"], 3, own)
+    precision = shift_precision(priors, tile)
+    round_ = energy * load(own, 0) + precision
+    oval = energy * load(own, 1), energy * load(own, 2)
+    determinant = round_ * round_ - oval[0] * oval[0] - oval[1] * oval[1]
+    variance = (1.0 if priors.shift_limit else 0.0) / sqrt(determinant)
 
-        x, y, frame = from_lanes(tile["x"]), from_lanes(tile["y"]), from_lanes(tile["frame"])
-        gather(spectra, tile["row"], 2 * basis.frequencies, work.spectra)
-        expand(basis, x, y, variance * (1.0 if final else 0.0), work)
-        rotate(basis, frame, work)
-        gather(templates.coefficients, tile["template"], size, own)
+    x, y, frame = from_lanes(tile["x"]), from_lanes(tile["y"]), from_lanes(tile["frame"])
+    gather(spectra, tile["row"], 2 * basis.frequencies, tiles.spectra)
+    expand(basis, x, y, variance * (1.0 if final else 0.0), tiles)
+    rotate(basis, frame, work)
+    gather(templates.coefficients, tile["template"], size, own)
+    correlate_each(basis.orders, own, work)
+    angle = try_angles(basis, angles, work)[1]
+    turn = step_to_peak(basis, angles, angle, work)
+    to_lanes(tile["angle"], frame + angle + turn)
+    to_lanes(tile["energy"], energy)
+    # A strong particle's peak is narrower than the grid's step, so the grid is laid on it.
+    rotate(basis, turn if final else angle + turn, work)
+
+    ratio = splat(0.0)
+    if final:
         correlate_each(basis.orders, own, work)
-        angle = try_angles(basis, angles, work)[1]
-        turn = step_to_peak(basis, angles, angle, work)
-        to_lanes(tile["angle"], frame + angle + turn)
-        to_lanes(tile["energy"], energy)
-        # A strong particle's peak is narrower than the grid's step, so the grid is laid on it.
-        rotate(basis, turn if final else angle + turn, work)
-
-        ratio = splat(0.0)
-        if final:
-            correlate_each(basis.orders, own, work)
-            peak = try_angles(basis, angles, work)[0]
-            gain = mean_gain(priors.contrast_variance, peak, energy)
-            ratio = log_ratio(priors.contrast_variance, peak, energy)
-            ratio += log(_softmax(work.products, peak, gain)) - angles.log_total
-            average_over_angles(basis, angles, work)
-            to_lanes(tile["variance"], variance)
-            to_lanes(tile["gain"], gain)
-        if priors.shift_limit:  # less the Kullback-Leibler divergence of the shift's posterior
-            ratio += log_shift_density(priors, tile) + log(variance / priors.shift_variance)
-            ratio += 1 - variance * precision
-            gather(templates.slopes, tile["template"], 2 * size, own)
-            ratio += _step(priors, tile, work.images, own, size, precision, round_, oval)
-        if final:
-            to_lanes(tile["ratio"], ratio)
-        if aligned.shape[1]:
-            scatter(work.images, aligned[start : start + LANES])
+        peak = try_angles(basis, angles, work)[0]
+        gain = mean_gain(priors.contrast_variance, peak, energy)
+        ratio = log_ratio(priors.contrast_variance, peak, energy)
+        ratio += log(_softmax(work.products, peak, gain)) - angles.log_total
+        average_over_angles(basis, angles, work)
+        to_lanes(tile["variance"], variance)
+        to_lanes(tile["gain"], gain)
+    if priors.shift_limit:  # less the Kullback-Leibler divergence of the shift's posterior
+        ratio += log_shift_density(priors, tile) + log(variance / priors.shift_variance)
+        ratio += 1 - variance * precision
+        gather(templates.slopes, tile["template"], 2 * size, own)
+        ratio += _step(priors, tile, work.images, own, size, precision, round_, oval)
+    if final:
+        to_lanes(tile["ratio"], ratio)
 
 
 @routine
@@ -146,10 +193,13 @@ def _softmax(products: np.ndarray, peak: Vector, gain: Vector) -> Vector:
     return total
 
 
-@kernel
-def share_out(pairs: np.ndarray, log_shares: np.ndarray, classes: int) -> np.ndarray:
-    """Give each weighed pair its share. Complete each particle's best pair; return its place."""
-    winners, count, end = np.empty(len(pairs), np.intp), 0, 0
+@routine
+def share_out(pairs: np.ndarray, log_shares: np.ndarray, classes: int, winners: np.ndarray) -> int:
+    """Give each weighed pair its share, and complete each particle's best. Count the particles.
+
+    The places of those best pairs go into `winners`.
+    """
+    count = end = 0
     while end < len(pairs):
         start = best = end
         while end < len(pairs) and pairs[end]["row"] == pairs[start]["row"]:
@@ -171,7 +221,26 @@ def share_out(pairs: np.ndarray, log_shares: np.ndarray, classes: int) -> np.nda
         winner["evidence"], winner["confidence"] = evidence, min(confidence, 1.0)
         winners[count] = best
         count += 1
-    return winners[:count]
+    return count
+
+
+@routine
+def _keep_probable(pairs: np.ndarray, winners: np.ndarray, growth: float) -> int:
+    """Move the pairs that might be right to the front, and count them.
+
+    Each remembers its particle's next best class.
+    """
+    count = index = 0
+    for place in winners:
+        best = pairs[place]
+        row, rival, margin, least = best["row"], best["rival"], best["margin"], RISK * best["share"]
+        while index < len(pairs) and pairs[index]["row"] == row:
+            if not pairs[index]["share"] < least:
+                pairs[count] = pairs[index]
+                pairs[count]["rival"], pairs[count]["margin"] = rival, margin * growth
+                count += 1
+            index += 1
+    return count
 
 
 @kernel
