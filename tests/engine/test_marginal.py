@@ -8,7 +8,7 @@ from polargmm_scipion.engine import Settings
 from polargmm_scipion.engine.models.marginal.course import Course, Standing, band_limits
 from polargmm_scipion.engine.models.marginal.expectation import References, Starts, expect
 from polargmm_scipion.engine.models.marginal.folds import FoldSums, WienerFilter
-from polargmm_scipion.engine.models.marginal.moves import choose_moves
+from polargmm_scipion.engine.models.marginal.moves import choose_moves, nearest_classes
 from polargmm_scipion.engine.models.marginal.plan import Plan
 from polargmm_scipion.engine.operators.fourier import power
 from polargmm_scipion.engine.operators.kernels.likelihood import FREEDOM, Priors
@@ -87,6 +87,13 @@ def test_moves_trade_the_cheapest_class_for_the_best_split_but_spare_its_twin():
     gains, costs = np.array([900.0, 5, 5, 800]), np.array([9e3, 10, 12, 9e3])
     parents, dissolved = choose_moves(gains, costs, np.array([3, 2, 1, 0]), target=4)
     assert (parents.tolist(), dissolved.tolist()) == ([0], [1])
+
+
+def test_empty_classes_all_go_before_one_that_has_members():
+    flows, costs = np.zeros((6, 6), int), np.array([0, 0, 0, 9e3, 9e3, 9e3])
+    flows[[3, 4, 5], [4, 5, 3]] = 30
+    dissolved = choose_moves(np.full(6, -np.inf), costs, nearest_classes(flows), target=3)[1]
+    assert dissolved.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -26,7 +26,7 @@ def split_and_merge(
     """Return the statistics after a step's moves, and renumber the labels of `found`."""
     classes = len(stats.sizes)
     costs = _merge_costs(sample, found, classes)
-    nearest = flows(sample, found, classes).argmax(axis=1)
+    nearest = nearest_classes(flows(sample, found, classes))
     parents, dissolved = choose_moves(splits.gains, costs, nearest, step.classes)
     stats = _split(sample, stats, found, aligned, splits.leaving, parents)
     kept = np.setdiff1d(np.arange(classes + len(parents)), dissolved)
@@ -82,6 +82,11 @@ def flows(sample: Sample, found: Posteriors, classes: int) -> np.ndarray:
     pairs = found.labels * classes + found.rivals
     counts = np.bincount(pairs[sample.usable], minlength=classes**2)
     return sample.pool.sum(counts).reshape(classes, classes)
+
+
+def nearest_classes(flows: np.ndarray) -> np.ndarray:
+    """Return where most of each class's members would go. An empty class needs no other."""
+    return np.where(flows.any(axis=1), flows.argmax(axis=1), np.arange(len(flows)))
 
 
 def _merge_costs(sample: Sample, found: Posteriors, classes: int) -> np.ndarray:
