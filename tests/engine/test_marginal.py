@@ -113,7 +113,7 @@ def follow(course, rise, features=lambda done: 0.0):
         stages.append(stage)
         likelihoods.append(sum(likelihoods[-1:]) + rise(len(likelihoods)))
         standing = Standing(likelihoods, 0.1, features(len(likelihoods)), stage, stage < 2)
-        foreseen, step = course.may_move(len(likelihoods)), course.advance(standing)
+        foreseen, step = course.may_move(len(likelihoods), stage), course.advance(standing)
         assert foreseen or not step.classes
         stage += step.finer
         classes = min(step.classes, 2 * classes) + step.births if step.classes else classes

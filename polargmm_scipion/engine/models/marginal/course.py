@@ -23,9 +23,7 @@ MERGES = 3  # rounds in which those are given up
 #: Classes are round if what turns with them earns less than the best of 150 angles does in noise.
 #: Their fine features would take twenty iterations to grow from nothing, so they are guessed.
 ROUND = math.log1p(2 * math.log(150))
-GROWTH = (
-    0.03  # a change of those features by this share in an iteration shows that they are forming
-)
+GROWTH = 0.03  # a change of those features by this share in an iteration shows them forming
 
 
 def band_limits(diameter: float, finest: float) -> list[float]:
@@ -76,6 +74,7 @@ class Course:
     converged: bool = False
     done: bool = False
     guessed: bool = False
+    growing: bool = False  # in the last iteration
 
     @property
     def limit(self) -> int:
@@ -90,9 +89,17 @@ class Course:
     def _last_move(self) -> int:
         return self.limit - min(max(self.limit // 6, 1), 3)
 
-    def may_move(self, done: int) -> bool:
+    def may_move(self, done: int, stage: int) -> bool:
         """Tell whether classes might be split or merged once this many iterations are done."""
-        return done >= min(self.moved + 2, self._last_move)
+        if done >= self._last_move:
+            return not self.settling
+        forming = self.growing and stage <= 3  # in finer bands, a move takes too much memory
+        sharpening = not self.judged or (self._only_sharpens(stage) and not forming)
+        return done >= self.moved + 2 and (self.merges > 0 or not sharpening)
+
+    def _only_sharpens(self, stage: int) -> bool:
+        """Unless the particle is round, the first bands have told its views apart."""
+        return stage > 2 and not (self.merges or self.guessed)
 
     def numbers(self) -> np.ndarray:
         return np.array(astuple(self), float)
@@ -106,8 +113,9 @@ class Course:
         """Return the step that follows an iteration, or set `done`."""
         likelihoods, error, features, stage, finer = standing
         done, change = len(likelihoods), features - self.features
+        movable = self.may_move(done, stage)
         growing = (abs(change) if features < ROUND else change) > GROWTH
-        self.features = features
+        self.features, self.growing = features, growing
         ripe, first = done >= self.moved + 2, not self.judged  # a move takes two iterations to show
         # Below zero, the classes explain less than pure noise does, and changes mean nothing.
         rise = float(max(likelihoods[-1], 0) - max(likelihoods[self.judged - 1], 0))
@@ -133,9 +141,7 @@ class Course:
             self.guessed |= guess
             return Step(next_stage=True, finer=True, guess=guess)
         self.settling = final or done >= self._last_move
-        # Unless the particle is round, the first bands have told its views apart.
-        sharpening = not self.merges and (first or (stage > 2 and not (growing or self.guessed)))
-        if self.settling or not ripe or sharpening:
+        if self.settling or not movable or (self._only_sharpens(stage) and not growing):
             return Step(next_stage=final)
         return self._move(done)
 

@@ -79,6 +79,10 @@ class MarginalFit(Fit):
     def done(self) -> bool:
         return self._course.done
 
+    @property
+    def _stage(self) -> int:
+        return sum(band > self.band_limit for band in self._bands)
+
     def iterate(self, rng: np.random.Generator) -> None:
         found, aligned = self._expect_and_maximise(rng)
         if self.settings.align_only:
@@ -124,15 +128,15 @@ class MarginalFit(Fit):
         self, plan: Plan, mixture: Mixture, rng: np.random.Generator
     ) -> tuple[Posteriors, np.ndarray]:
         """Run the E-step on each fold against the others, and renew its statistics."""
-        sample, centres = self.sample, self.matches.shifts.copy()
-        reach = reaches(sample, self._priors, 0 if self.settings.align_only else len(self.history))
+        sample, centres, done = self.sample, self.matches.shifts.copy(), len(self.history)
+        reach = reaches(sample, self._priors, 0 if self.settings.align_only else done)
         if self.history:
             centres[reach == WIDE] = self._priors.shift_mean
         frames = self._frames(sample.rows, rng.uniform(0, 2 * np.pi, FOLDS)[sample.folds])
         found = Posteriors.blank(len(sample))
         # Only splits and merges need the aligned particles, which take much memory.
-        needed = self._course.may_move(len(self.history) + 1) and not self.settings.align_only
-        aligned = np.empty((len(sample), len(self.basis) * needed), np.complex64)
+        moving = self._course.may_move(done + 1, self._stage) and not self.settings.align_only
+        aligned = np.empty((len(sample), len(self.basis) * moving), np.complex64)
         references: dict[int, References] = {}
 
         def without(fold: int) -> References:
@@ -147,7 +151,8 @@ class MarginalFit(Fit):
 
         for folds in np.arange(FOLDS).reshape(STEPS, -1):
             references = dict(zip(folds, self.pool.map(without, folds.tolist())))
-            self._stats.renew(folds, self.pool.map(search, fold_blocks(sample, folds)), sample)
+            parts = fold_blocks(sample, folds)
+            self._stats.renew(folds, self.pool.map(search, parts), sample)
         return found, aligned
 
     def _standing(self, averages: np.ndarray, spectra: np.ndarray) -> Standing:
@@ -158,7 +163,7 @@ class MarginalFit(Fit):
         cost = (sample.diameter / self.band_limit / SCREEN) ** 4
         edge = np.abs(basis.disc.frequencies) * self.band_limit > 0.8
         nats = power(spectra) @ (edge * basis.disc.spread(sample.mean_weights)) / 2
-        stage = sum(band > self.band_limit for band in self._bands)
+        stage = self._stage
         promising = np.average(nats, weights=sizes) > cost * error
         wanted = not stage or self.settings.band_limit or promising
         finer = bool(wanted) and self.band_limit > self._bands[-1]

@@ -12,12 +12,12 @@ import numpy as np
 
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
-from ...operators.kernels.simd import LANES
 from ...operators.packing import tiles
 from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
 from .expectation import BLOCK, Responsibilities
 
+LEAST_BLOCK = 128  # particles; threads would wait for the interpreter to hand out smaller ones
 OPENING = 0.3  # standard errors of variance granted to every feature, so that a new one can grow
 BAND_WIDTH = 0.12  # of the band limit: the frequencies over which a class's own scale is averaged
 POOLING = 3.0  # how many well-measured features' weight the pooled variance has in that scale
@@ -111,7 +111,7 @@ class FoldSums(NamedTuple):
 def fold_blocks(sample: Sample, folds: np.ndarray) -> list[np.ndarray]:
     """Cut this rank's particles of some folds into blocks, so that each thread has one."""
     members = [np.flatnonzero(sample.folds == fold) for fold in folds]
-    size = int(np.clip(-(-sum(map(len, members)) // sample.pool.threads), 2 * LANES, BLOCK))
+    size = int(np.clip(-(-sum(map(len, members)) // sample.pool.threads), LEAST_BLOCK, BLOCK))
     return [block for rows in members for block in blocks(rows, size)]
 
 

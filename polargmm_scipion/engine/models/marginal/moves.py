@@ -10,9 +10,8 @@ from .expectation import Posteriors
 from .folds import FoldSums
 from .splits import MARGIN_CAP, OUTLIERS, Splits, class_value
 
-MERGE_DISCOUNT = (
-    0.5  # the class that takes the members adapts to them, so a merge costs less than it seems
-)
+#: The class that takes the members adapts to them, so a merge costs less than it seems.
+MERGE_DISCOUNT = 0.5
 
 
 def split_and_merge(
