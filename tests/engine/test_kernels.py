@@ -293,7 +293,7 @@ def test_whitening_applies_what_is_left_of_the_ctf(box):
     assert_close(powers, disc.ring_means(power(y)) * precision, 1e-5)
 
 
-@pytest.mark.parametrize("box, rings", [(16, 7), (45, 22), (48, 5), (64, 31), (100, 37)])
+@pytest.mark.parametrize("box, rings", [(16, 7), (45, 22), (48, 5), (50, 24), (64, 31), (100, 37)])
 @pytest.mark.parametrize("by_fft", [False, True])
 def test_transforms_by_sums_equal_the_fft_with_a_phase_ramp(box, rings, by_fft, monkeypatch):
     monkeypatch.setattr(packing, "FFT_RINGS", 0 if by_fft else 99)

@@ -15,7 +15,7 @@ from .kernels.transforms import PANEL, transform, transform_back
 #: A function of high order has next to nothing at low frequencies. This share of its squared norm
 #: may be left out.
 SKIPPED = 1e-6
-FFT_RINGS = 128  # for more, an FFT is faster than plain sums
+FFT_RINGS = 192  # for more, an FFT is faster than plain sums
 
 
 def pack_basis(disc: FourierDisc, orders: np.ndarray, profiles: np.ndarray) -> Expansion:
@@ -85,7 +85,7 @@ def transformed(
         return disc.transform(images) * disc.ramps(shifts) * gains[:, None]
     out, waves = np.empty((len(images), len(disc)), "c8"), _waves(disc.box, disc.rings, back=False)
     images = np.ascontiguousarray(images, np.float32)
-    transform(images, waves, disc.quadrant, gains, shifts / disc.side, out)
+    transform(images, disc.rings, waves, disc.quadrant, gains, shifts / disc.side, out)
     return out
 
 
@@ -105,9 +105,11 @@ def moved_images(
 @lru_cache(maxsize=16)
 def _waves(box: int, rings: int, back: bool) -> np.ndarray:
     """Return cosines and sines, in panels of frequencies or, on the way `back`, of distances."""
-    distances = np.arange(box // 2 + 1)[:, None]
-    waves = np.exp(2j * np.pi / box * distances * np.arange(rings + 1)) * (2**0.5 / box) ** 0.5
-    # The kernel adds the pixels on both sides of the centre, and so counts these twice.
-    waves = waves.T if back else waves * np.where(2 * distances % box, 1, 0.5)
-    panels = np.pad(waves, ((0, 0), (0, -waves.shape[1] % PANEL))).reshape(len(waves), -1, PANEL)
-    return np.ascontiguousarray(np.stack([panels.real, panels.imag]).swapaxes(1, 2), np.float32)
+    distances = np.arange((box // 2 if box % 2 else box // 4) + 1)[:, None]
+    cycles = np.arange(rings // 2 + 1) * 2 + np.arange(2)[:, None, None]
+    waves = np.exp(2j * np.pi / box * distances * cycles) * (2**0.5 / box) ** 0.5
+    # The kernel meets the pixels at the centre, and those half way to the edge, twice.
+    waves = waves.swapaxes(1, 2) if back else waves * np.where(4 * distances % box, 1, 0.5)
+    parts = np.stack([waves.real, waves.imag], axis=1).reshape(4, *waves.shape[1:])
+    parts = np.pad(parts, ((0, 0), (0, 0), (0, -parts.shape[2] % PANEL)))
+    return parts.reshape(*parts.shape[:2], -1, PANEL).swapaxes(1, 2).astype("f4", order="C")

@@ -47,7 +47,7 @@ def signatures() -> dict[Any, tuple[Any, ...]]:
     particles = matrix, matrix, np.empty(1, PAIR)
     examples = {
         normalise: (cube, marks, matrix, np.empty((1, 1)), 0.0, cube, vector),
-        transform: (cube, cubes, table, vector, points, spectra),
+        transform: (cube, 0, cubes, table, vector, points, spectra),
         whiten: (spectra, rows, matrix, rows, matrix, matrix, matrix),
         expand_rows: (basis, matrix, rows, matrix, matrix, matrix),
         synthesise_rows: (basis, matrix, matrix, matrix),

@@ -1,7 +1,9 @@
 """Fourier transforms between images and discs of frequencies, by plain sums.
 
 They cost in proportion to the rings that are wanted, and vectorise so well that they beat an FFT up
-to a hundred or so. Pixels on both sides of the centre share their sums.
+to two hundred. Up to four pixels of a line share their sums: two at a distance d from the
+centre and, in an even box, two at a distance d from the edge. The sums then fall into four parts:
+the cosines and the sines of even frequencies, and those of odd ones.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ import math
 import numpy as np
 
 from .compiler import inline, kernel, routine
-from .simd import LANES, load, splat, store
+from .simd import LANES, Vector, load, splat, store
 from .tiles import load_complex, new_tile, scatter, store_complex
 
 PANEL = 6  # sums that are taken at once; they fill the 16 registers of AVX2
@@ -21,6 +23,7 @@ PANEL = 6  # sums that are taken at once; they fill the 16 registers of AVX2
 @kernel
 def transform(
     images: np.ndarray,
+    rings: int,
     waves: np.ndarray,
     quadrant: np.ndarray,
     gains: np.ndarray,
@@ -29,11 +32,11 @@ def transform(
 ) -> None:
     """Set `out` to the Fourier coefficients of the images, each moved and times its gain.
 
-    `waves` (cos and sin, panels, distances from the centre, PANEL) has a panel for some
-    frequencies. Shifts are x + iy, in boxes.
+    `waves` (parts, panels, distances, PANEL) has some frequencies in each panel.
+    Shifts are x + iy, in boxes.
     """
-    box, count = images.shape[1], 2 * PANEL * waves.shape[1]
-    tiles = new_tile(box), new_tile(2 * waves.shape[2]), new_tile(count)
+    box, count = images.shape[1], 2 * rings + 2
+    tiles = new_tile(box + 1), new_tile(4 * waves.shape[2]), new_tile(4 * PANEL * waves.shape[1])
     once, twice = np.empty((box, count), np.float32), np.empty((count, count), np.float32)
     for n in range(len(images)):
         _analyse_columns(images[n], waves, shifts[n].imag, 1.0, tiles, once)
@@ -51,8 +54,8 @@ def transform_back(
     out: np.ndarray,
 ) -> None:
     """The adjoint of `transform`, from the first `frequencies`. Panels here hold distances."""
-    box, count = out.shape[1], 2 * waves.shape[2]
-    tiles = new_tile(count), new_tile(2 * PANEL * waves.shape[1]), new_tile(box + 1)
+    box, count = out.shape[1], 4 * waves.shape[2]
+    tiles = new_tile(count), new_tile(4 * PANEL * waves.shape[1]), new_tile(box + 1)
     twice, once = np.zeros((count, count), np.float32), np.empty((count, box), np.float32)
     for n in range(len(out)):
         _to_terms(spectra[n, :frequencies], quadrant, twice)
@@ -103,13 +106,14 @@ def _analyse_columns(
     (box, columns), (lines, folded, sums) = matrix.shape, tiles
     for first in range(0, columns, LANES):
         first = _read_strip(matrix, first, lines)
-        for distance in range(waves.shape[2]):
-            after = box // 2 + distance
-            above, below = (
-                load(lines, after if after < box else 0),
-                load(lines, box // 2 - distance),
-            )
-            store_complex(folded, distance, (above + below, above - below))
+        store(lines, box, load(lines, 0))
+        for d in range(waves.shape[2]):
+            even, odd = _folded(lines, box // 2, d)
+            far_even, far_odd = _folded(lines, box // 2, box // 2 - d)
+            if box % 2:
+                far_even = far_odd = splat(0.0)
+            store_complex(folded, 2 * d, (even + far_even, odd - far_odd))
+            store_complex(folded, 2 * d + 1, (even - far_even, odd + far_odd))
         _multiply(waves, folded, sums)
         _move(sums, shift, gain)
         scatter(sums, out[first : first + LANES])
@@ -133,11 +137,24 @@ def _synthesise_strip(
     first = _read_strip(matrix, first, terms)
     _move(terms, shift, 1.0)
     _multiply(waves, terms, sums)
-    for distance in range(box // 2 + 1):
-        even, odd = load_complex(sums, distance)
-        store(lines, box // 2 + distance, even + odd)
-        store(lines, box // 2 - distance, even - odd)
+    for d in range((box // 2 if box % 2 else box // 4) + 1):
+        (a, b), (c, e) = load_complex(sums, 2 * d), load_complex(sums, 2 * d + 1)
+        if box % 2 == 0:
+            _unfold(lines, box // 2, box // 2 - d, a - c, e - b)
+        _unfold(lines, box // 2, d, a + c, b + e)
     return first
+
+
+@inline
+def _folded(lines: np.ndarray, centre: int, distance: int) -> tuple[Vector, Vector]:
+    after, before = load(lines, centre + distance), load(lines, centre - distance)
+    return after + before, after - before
+
+
+@inline
+def _unfold(lines: np.ndarray, centre: int, distance: int, even: Vector, odd: Vector) -> None:
+    store(lines, centre + distance, even + odd)
+    store(lines, centre - distance, even - odd)
 
 
 @inline
@@ -171,14 +188,14 @@ def _move(terms: np.ndarray, shift: float, gain: float) -> None:
 
 
 @routine
-def _multiply(waves: np.ndarray, pairs: np.ndarray, out: np.ndarray) -> None:
-    """Multiply the first rows of the `pairs` by the cosines, and the second by the sines."""
-    for part in range(2):
+def _multiply(waves: np.ndarray, tile: np.ndarray, out: np.ndarray) -> None:
+    """Multiply each part of a tile, which is every fourth row, by its waves."""
+    for part in range(4):
         for panel in range(waves.shape[1]):
             values = waves[part, panel]
             a = b = c = d = e = f = splat(0.0)
             for row in range(len(values)):
-                line = load(pairs, 2 * row + part)
+                line = load(tile, 4 * row + part)
                 a += line * values[row, 0]
                 b += line * values[row, 1]
                 c += line * values[row, 2]
@@ -186,4 +203,4 @@ def _multiply(waves: np.ndarray, pairs: np.ndarray, out: np.ndarray) -> None:
                 e += line * values[row, 4]
                 f += line * values[row, 5]
             for index, total in enumerate((a, b, c, d, e, f)):
-                store(out, 2 * (PANEL * panel + index) + part, total)
+                store(out, 4 * (PANEL * panel + index) + part, total)
