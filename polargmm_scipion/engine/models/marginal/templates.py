@@ -11,9 +11,7 @@ from ...operators.kernels.steerable import Angles, ring_powers
 from ...operators.packing import floats, tiles
 from ...parallel.pool import Pool
 
-NEGLIGIBLE = (
-    0.01  # of a function's squared norm; an order with less than this in a band is left out
-)
+NEGLIGIBLE = 0.002  # of the norm that the main order has in a band; one with less is left out
 
 
 class Components:
@@ -23,12 +21,15 @@ class Components:
         self, basis: SteerableBasis, averages: np.ndarray, mean_weights: np.ndarray, band: float
     ) -> None:
         """`band` is the highest frequency, in 1/Å."""
-        disc, self._count = basis.disc.within(band), len(basis)
-        inside = basis.ring_power[:, : disc.rings] @ mean_weights[: disc.rings]
-        self._functions = np.flatnonzero(
-            np.bincount(basis.order_index, inside)[basis.order_index] > NEGLIGIBLE
+        disc, self._count, self._functions = (
+            basis.disc.within(band),
+            len(basis),
+            np.arange(len(basis)),
         )
         if disc.rings < basis.disc.rings:
+            inside = basis.ring_power[:, : disc.rings] @ mean_weights[: disc.rings]
+            by_order = np.bincount(basis.order_index, inside)[basis.order_index]
+            self._functions = np.flatnonzero(by_order >= NEGLIGIBLE * by_order.max())
             basis = basis.take(self._functions, disc)
             averages = averages[:, self._functions]
             averages = basis.mix(averages, basis.overlaps(basis, mean_weights))
