@@ -13,8 +13,11 @@ import shlex
 import shutil
 import sys
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import mean, median
 
 import harness
 from harness import Dataset, Run
@@ -38,13 +41,18 @@ def main() -> None:
 
     with harness.workspace(args.keep) as work:
         data = dataset(args, work)
-        ours = {
-            name: measure(data, work / f"threads-{threads}-ranks-{ranks}", threads, ranks, args)
-            for name, (threads, ranks) in layouts(args.threads).items()
-        }
+        chosen = layouts(args.threads)
+        ours, crowded = measure(data, work, chosen, args)
         harness.print_machine()
         print(f"{data.folder.name} with {shlex.join(data.flags)}; median of {args.repeats} runs.")
         print_runs("PolarGMM", ours, base=ours["1 thread"][0])
+        for name, (threads, ranks) in chosen.items():
+            if (cores := threads * ranks) > 1:
+                share = crowded[cores] / cores / ours[name][0].wall
+                print(
+                    f"{name} reach {share:.0%} of the throughput of {cores} separate jobs, which "
+                    f"take {crowded[cores]:.1f} s."
+                )
         harness.print_stages({name: run for name, (run, _) in ours.items()})
         if relion:
             name = f"{args.threads} thread{'s' * (args.threads > 1)}"
@@ -57,8 +65,8 @@ def dataset(args: Namespace, work: Path) -> Dataset:
         return harness.simulate(work / "phantom", *recipe.split())
     beside = args.set.with_name(f"{args.set.name}.flags")
     flags = shlex.split(args.flags or (beside.read_text() if beside.exists() else ""))
-    if not {"--classes", "--diameter", "--max-shift"} <= set(flags):
-        sys.exit(f"give --classes, --diameter and --max-shift in --flags or in {beside}")
+    if not {"--classes", "--diameter"} <= set(flags):
+        sys.exit(f"give --classes and --diameter in --flags or in {beside}")
     return Dataset(args.set, flags)
 
 
@@ -81,11 +89,31 @@ def quality(data: Dataset, star: Path, averages: Path, args: Namespace) -> dict[
 
 
 def measure(
-    data: Dataset, out: Path, threads: int, ranks: int, args: Namespace
-) -> tuple[Run, dict[str, float]]:
-    runs = [harness.classify(data, out, threads=threads, ranks=ranks) for _ in range(args.repeats)]
-    middle = sorted(runs, key=lambda run: run.wall)[len(runs) // 2]
-    return middle, quality(data, out / "particles.star", out / "classes.mrcs", args)
+    data: Dataset, work: Path, chosen: dict[str, tuple[int, int]], args: Namespace
+) -> tuple[dict[str, tuple[Run, dict[str, float]]], dict[int, float]]:
+    """Return each layout's middle run, and the wall seconds of some one-thread jobs at once.
+
+    Those show what the cores can give, if they share caches or a clock. All take turns.
+    """
+    runs: dict[str, list[Run]] = {name: [] for name in chosen}
+    walls: dict[int, list[float]] = {t * r: [] for t, r in chosen.values() if t * r > 1}
+    outs = {name: work / f"threads-{t}-ranks-{r}" for name, (t, r) in chosen.items()}
+    for _ in range(args.repeats):
+        for name, (threads, ranks) in chosen.items():
+            runs[name].append(harness.classify(data, outs[name], threads=threads, ranks=ranks))
+        for count, seconds in walls.items():
+            with ThreadPoolExecutor(count) as jobs:
+                folders = (work / f"separate-{index}" for index in range(count))
+                done = jobs.map(partial(harness.classify, data, threads=1), folders)
+                seconds.append(mean(run.wall for run in done))
+    middles = {
+        name: (
+            sorted(runs[name], key=lambda run: run.wall)[args.repeats // 2],
+            quality(data, out / "particles.star", out / "classes.mrcs", args),
+        )
+        for name, out in outs.items()
+    }
+    return middles, {count: median(seconds) for count, seconds in walls.items()}
 
 
 def compare(

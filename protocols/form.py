@@ -80,13 +80,15 @@ def add_particles(form: Form) -> None:
     )
 
 
-def add_diameter(form: Form, empty: str = "have it estimated from the images") -> None:
+def add_diameter(
+    form: Form, empty: str = "have it estimated from the images", wand: bool = True
+) -> None:
+    shown = "; the wand shows it on your particles" if wand else ""
     form.addParam(
         "particleDiameter",
         OptionalFloatParam,
         label="Particle diameter (Å)",
-        help="The particle's longest dimension; the wand shows it on your particles. "
-        f"Leave it empty to {empty}.",
+        help=f"The particle's longest dimension{shown}. Leave it empty to {empty}.",
     )
 
 

@@ -68,7 +68,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
             help="Cn, Dn, T, O or I, such as D7. Barrels and shells need theirs; most other "
             "molecules do well with C1, which is none.",
         )
-        fields.add_diameter(form, empty="take that of the classification, or an estimate")
+        fields.add_diameter(form, "take that of the classification, or an estimate", wand=False)
         group = form.addGroup("Start from (both empty: the largest molecule's good classes)")
         help = "Its number in the gallery; 1 has the most particles."
         group.addParam("molecule", OptionalIntParam, label="Only this molecule", help=help)
