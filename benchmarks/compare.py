@@ -120,7 +120,7 @@ def simulated(name: str, work: Path, args: Namespace) -> Job:
 def warm_up(versions: dict[str, Path], work: Path, args: Namespace) -> None:
     """Have each version compile its modules and kernels, on a tiny set."""
     data = harness.simulate(work / "warm-up", "--count=100", "--box=32", "--views=2", "--ctf")
-    job = Job(data.folder / "particles.star", ["--classes=2"])
+    job = Job(data.folder / "particles.star", ["--classes=2", f"--image-root={data.folder}"])
     for version, tree in versions.items():
         classify(tree, job, work / f"warm-up-{version}", 0, args, again=False)
 
