@@ -81,13 +81,15 @@ def rotate(basis: Expansion, angle: Vector, work: Workspace) -> None:
 @inline
 def correlate_all(orders: np.ndarray, template: np.ndarray, work: Workspace) -> None:
     """Find the series of every lane with one template."""
+    j, one = np.uintp(0), np.uintp(1)
     for order in range(len(orders)):
         ar = br = ai = bi = splat(0.0)
-        for j in range(orders[order, 1], orders[order, 2]):
-            a, b = load_complex(work.images, j)
-            real, imag = template[np.uintp(2 * j)], template[np.uintp(2 * j + 1)]
+        while j < np.uintp(2 * orders[order, 2]):  # too few turns to repay a `for`'s set-up
+            a, b = load(work.images, np.intp(j)), load(work.images, np.intp(j + one))
+            real, imag = template[j], template[j + one]
             ar, br = ar + a * real, br + b * real
             ai, bi = ai + a * imag, bi + b * imag
+            j += one + one
         store_complex(work.series, order, (ar + bi, ai - br))
 
 
