@@ -9,7 +9,7 @@ from typing import Iterator
 import numpy as np
 
 from ..errors import InputError
-from .averaging.extent import expected_rings, is_cut_short
+from .averaging.extent import expected_rings, extend_sharp_classes
 from .averaging.last_pass import LastPass
 from .averaging.overhang import overhang_doubts
 from .diameter import Estimate, measure_diameter
@@ -79,6 +79,7 @@ def classify(
             evidence = np.where(last_pass.rejection == 0, matches.evidence, np.nan)
             extra = duplicates.extra(matches.shifts, matches.angles, evidence)
             last_pass.withdraw(extra)
+            extend_sharp_classes(last_pass, fit, (last_pass.rejection == 0) & ~extra)
             result = summarise(fit, judge, last_pass, extra)
             result = doubted(result, doubts + overhang_doubts(last_pass, result.kept, pool))
     distance, converged = duplicates.distance, fit.converged
@@ -245,6 +246,4 @@ def _run_last_pass(
         while last_pass.done < last_pass.total:
             last_pass.advance(report)
             monitor.keep(fit=fit.state, tally=last_pass.state)
-        while is_cut_short(last_pass, fit):
-            last_pass.sum_again(prepare.binned(rings := 2 * rings))
     return last_pass, judge

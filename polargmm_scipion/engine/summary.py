@@ -59,28 +59,25 @@ def _classes(
     fit: Fit, judge: Judge, last_pass: LastPass, order: np.ndarray, matches: Matches
 ) -> Classes:
     prepare = last_pass.prepare
-    disc, diameter = prepare.disc, prepare.diameter
     canvas = output_canvas(prepare.read.disc, fit.settings.average_pixel_size)
-    weights, filaments = last_pass.weights[order], prepare.filaments
-
     sizes = np.bincount(matches.labels, minlength=len(order))
     ratios = np.bincount(matches.labels, matches.evidence, len(order)) / sizes.clip(1)
 
     def average(place: int) -> Averages:
-        sums = last_pass.spectra(order[place])
-        ratio = float(ratios[place])
-        return class_average(disc, sums, weights[place], diameter, filaments, ratio, canvas)
+        sums, ratio = last_pass.half_sets(order[place]), float(ratios[place])
+        found = class_average(*sums, prepare.diameter, prepare.filaments, ratio, canvas)
+        frc, rings = np.zeros(canvas.box // 2 + 1, "f4"), min(sums.disc.rings, canvas.rings)
+        frc[0], frc[1 : rings + 1] = sizes[place] > 0, found.frc[:rings]
+        return found._replace(spectra=found.spectra[: len(prepare.disc)], frc=frc)
 
     averages = Averages(*map(np.stack, zip(*fit.pool.map(average, range(len(order))))))
     judged = pronounce([judge.findings[label] for label in order], sizes)
     resolved = (judge.evidence.has_signal[order] | judged.selected) & (sizes > 0)
     angular, shift = accuracies(fit.basis, averages.spectra, fit.sample.mean_weights)
-    frc, rings = np.zeros((len(order), canvas.box // 2 + 1), "f4"), min(disc.rings, canvas.rings)
-    frc[:, 0], frc[:, 1 : rings + 1] = sizes > 0, averages.frc[:, :rings]
     return Classes(
         averages=(averages.images * prepare.polarity).astype(np.float32),
         sizes=sizes,
-        frc=frc,
+        frc=averages.frc,
         resolution=np.where(resolved, averages.resolution.clip(canvas.side / canvas.rings), np.inf),
         angular_accuracy=angular,
         shift_accuracy=shift,

@@ -6,6 +6,7 @@ import pytest
 from polargmm_scipion.engine import pipeline
 from polargmm_scipion.engine.averaging import extent
 from polargmm_scipion.engine.averaging.averages import class_average
+from polargmm_scipion.engine.averaging.last_pass import LastPass
 from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions
 
 from .sets import correlation, run, simulated
@@ -55,6 +56,27 @@ def test_averages_lose_nothing_by_being_summed_only_where_they_have_signal(monke
     assert found.averages.shape == (2, 96, 96) and (trial or summed < 36)
     np.testing.assert_allclose(found.resolution, whole.resolution, rtol=0.08)
     assert correlation(found.averages, whole.averages) > 0.99
+
+
+def test_only_the_classes_that_were_cut_short_are_read_again(monkeypatch):
+    particles, reads = simulated(96, snr=0.1, views=1, junk=0.5).particles, []
+    sum_again = LastPass.sum_again
+
+    def noted(last_pass, label, members, prepare):
+        reads.append(members)
+        sum_again(last_pass, label, members, prepare)
+
+    monkeypatch.setattr(LastPass, "sum_again", noted)
+    monkeypatch.setattr(pipeline, "expected_rings", lambda *_: 47)
+    whole = run(particles, 4, iterations=8, band_limit=30)
+    assert not reads
+    monkeypatch.setattr(pipeline, "expected_rings", lambda *_: 16)
+    found = run(particles, 4, iterations=8, band_limit=30).classes
+    sharp = found.frc[:, 17:].any(axis=1)
+    assert sharp.any() and not sharp.all()
+    assert (np.any(reads, axis=0) == sharp[whole.particles.labels]).all()
+    np.testing.assert_allclose(found.resolution, whole.classes.resolution, rtol=0.08)
+    assert correlation(found.averages[sharp], whole.classes.averages[sharp]) > 0.99
 
 
 def test_averages_of_a_larger_pixel_span_the_same_box():

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from ..models.base import Fit, take
 from ..operators.fourier import FourierDisc, power
-from ..preparation.whitening import Batch, Preparation
-from .averages import Aligner, class_average, output_canvas, smoothed
+from ..preparation.whitening import Preparation
+from .averages import Averages, class_average, output_canvas, smoothed
+from .half_sets import HalfSets, sum_half_sets
 from .last_pass import LastPass
 
 TRIAL_CLASSES, TRIAL_MEMBERS = 2, 300  # that are averaged beforehand, to see how far signal goes
@@ -27,18 +30,27 @@ def expected_rings(prepare: Preparation, fit: Fit) -> int:
     return int(np.clip(np.ceil(MARGIN * _trial(prepare.binned(most), fit)), least, most))
 
 
-def is_cut_short(last_pass: LastPass, fit: Fit) -> bool:
-    """Tell whether a class has signal near the edge of the sums, and more rings could be shown."""
-    prepare, disc = last_pass.prepare, last_pass.prepare.disc
-    if disc.rings >= _written_rings(prepare, fit):
-        return False
+def extend_sharp_classes(last_pass: LastPass, fit: Fit, summed: np.ndarray) -> None:
+    """Sum a class again, twice as far out, while it has signal near the edge of its sums.
 
-    def resolution(label: int) -> np.ndarray:
-        sums = last_pass.spectra(label), last_pass.weights[label]
-        return class_average(disc, *sums, prepare.diameter, prepare.filaments, _CERTAIN).resolution
+    Only its own members among the `summed` particles are read, so a wrong forecast costs little.
+    """
+    prepare, labels = last_pass.prepare, np.where(summed, last_pass.matches.labels, -1)
 
-    finest = np.min(list(fit.pool.map(resolution, range(len(last_pass.weights)))))
-    return bool(LEAST_MARGIN * disc.side / finest > disc.rings)
+    def is_cut_short(label: int) -> bool:
+        sums = last_pass.half_sets(label)
+        return LEAST_MARGIN * sums.disc.side / _average(sums, prepare).resolution > sums.disc.rings
+
+    classes = np.unique(labels[summed]).tolist()
+    while classes and prepare.disc.rings < _written_rings(prepare, fit):
+        classes = list(compress(classes, list(fit.pool.map(is_cut_short, classes))))
+        prepare = prepare.binned(2 * prepare.disc.rings)
+        for label in classes:
+            last_pass.sum_again(label, labels == label, prepare)
+
+
+def _average(sums: HalfSets, prepare: Preparation) -> Averages:
+    return class_average(*sums, prepare.diameter, prepare.filaments, _CERTAIN)
 
 
 def _written_rings(prepare: Preparation, fit: Fit) -> int:
@@ -47,33 +59,17 @@ def _written_rings(prepare: Preparation, fit: Fit) -> int:
 
 def _trial(prepare: Preparation, fit: Fit) -> float:
     """Return the ring that the sharpest classes will resolve, from some of their members."""
-    sample, pool, disc, (spectra, sizes) = fit.sample, fit.pool, prepare.disc, fit.class_spectra()
+    sample, (spectra, sizes), reach = fit.sample, fit.class_spectra(), 0.0
     detail = power(spectra[:, spectra.shape[1] // 2 :]).sum(axis=1) * sizes
     labels = sample.gather(np.where(sample.usable & sample.counted, fit.matches.labels, -1))
-    align, reach = Aligner(disc), 0.0
-
-    def halves(mine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def work(places: np.ndarray, batch: Batch) -> np.ndarray:
-            odd = sample.folds[mine[places]] % 2
-            found = np.zeros((2, align.pixels + disc.rings), np.float32)
-            sums = align(batch.spectra, take(fit.matches, mine[places]), odd)
-            found[: len(sums), : align.pixels] = sums
-            found[:, align.pixels :] = np.stack([1 - odd, odd]) @ batch.weights
-            return found
-
-        nothing = np.zeros((2, align.pixels + disc.rings), np.float32)
-        total = pool.sum(sum(prepare.map(work, sample.rows[mine], disc), nothing))
-        return align.spectra(total[:, : align.pixels]), total[:, align.pixels :]
-
     for label in np.argsort(-detail, kind="stable")[:TRIAL_CLASSES]:
         members = np.flatnonzero(labels == label)
         mine, _, count = sample.locate(members[:TRIAL_MEMBERS])
         if count:
-            found = class_average(
-                disc, *halves(mine), prepare.diameter, prepare.filaments, _CERTAIN
-            )
+            poses, halves = take(fit.matches, mine), sample.folds[mine] % 2
+            frc = _average(sum_half_sets(prepare, sample.rows[mine], poses, halves), prepare).frc
             growth = len(members) / count * len(prepare.particles) / np.count_nonzero(labels >= 0)
-            reach = max(reach, _extrapolated(disc, found.frc, prepare.diameter, growth))
+            reach = max(reach, _extrapolated(prepare.disc, frc, prepare.diameter, growth))
     return reach
 
 

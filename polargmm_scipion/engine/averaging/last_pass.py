@@ -9,6 +9,7 @@ import numpy as np
 from ..models.base import Fit, Matches, State, put, take
 from ..preparation.whitening import Batch, Preparation
 from .averages import Aligner
+from .half_sets import HalfSets, sum_half_sets
 
 ROUND_PIXELS = 2**28  # on each rank between two sums over ranks, and so between checkpoints
 SHORTEST_ROUND = 512  # particles
@@ -43,8 +44,11 @@ class LastPass:
     def __init__(self, prepare: Preparation, fit: Fit, match: Matcher, copies: np.ndarray) -> None:
         """Picks that have the same number in `copies` share a half set."""
         classes = len(fit.class_spectra()[1])
-        self._match, self._pool = match, fit.pool
-        self._clear(prepare, classes)
+        self.prepare, self._match, self._pool = prepare, match, fit.pool
+        self._align = Aligner(prepare.disc)
+        self._sums = np.zeros((classes, 2, self._align.pixels), np.float32)
+        self.weights = np.zeros((classes, 2, prepare.disc.rings), np.float32)
+        self._summed_again: dict[int, HalfSets] = {}
         self.total, self.done = len(prepare.particles), 0
         self.matches = Matches.blank(self.total)
         self.figures = Figures(*np.zeros((len(Figures._fields), self.total), np.float32))
@@ -64,12 +68,6 @@ class LastPass:
             column[rows] = pool.assemble(column[mine], mine - self.done, count)
         self.done += count
 
-    def sum_again(self, prepare: Preparation) -> None:
-        """Sum the matched particles afresh, on the disc of `prepare`."""
-        self._clear(prepare, len(self.weights))
-        mine = self._pool.share(np.arange(self.total))
-        self._add(mine, self._known, lambda _: None)
-
     def withdraw(self, picks: np.ndarray) -> None:
         """Take the marked picks out of the sums again. They keep their matches."""
         mine = self._pool.share(np.flatnonzero(picks))
@@ -79,9 +77,17 @@ class LastPass:
         filled[self.matches.labels[stay], self._halves[stay]] = True
         self._sums[~filled], self.weights[~filled] = 0, 0  # and not what rounding leaves
 
-    def spectra(self, label: int) -> np.ndarray:
-        """Return the summed spectra of one class's halves."""
-        return self._align.spectra(self._sums[label])
+    def sum_again(self, label: int, members: np.ndarray, prepare: Preparation) -> None:
+        """Read the marked members of one class again, and sum them on the disc of `prepare`."""
+        mine = self._pool.share(np.flatnonzero(members))
+        poses = take(self.matches, mine)
+        self._summed_again[label] = sum_half_sets(prepare, mine, poses, self._halves[mine])
+
+    def half_sets(self, label: int) -> HalfSets:
+        if label in self._summed_again:
+            return self._summed_again[label]
+        spectra = self._align.spectra(self._sums[label])
+        return HalfSets(self.prepare.disc, spectra, self.weights[label])
 
     def state(self) -> State:
         columns = {name: column[: self.done] for name, column in self._columns().items()}
@@ -101,11 +107,6 @@ class LastPass:
     def _known(self, rows: np.ndarray, _: Batch) -> tuple[Matches, Figures]:
         return take(self.matches, rows), take(self.figures, rows)
 
-    def _clear(self, prepare: Preparation, classes: int) -> None:
-        self.prepare, self._align = prepare, Aligner(prepare.disc)
-        self._sums = np.zeros((classes, 2, self._align.pixels), np.float32)
-        self.weights = np.zeros((classes, 2, prepare.disc.rings), np.float32)
-
     def _add(
         self, rows: np.ndarray, match: Matcher, report: Callable[[float], None], sign: int = 1
     ) -> None:
@@ -121,7 +122,10 @@ class LastPass:
             self.rejection[found.rows] = found.rejection
             usable = found.rows[found.rejection == 0]
             put((*self.matches, *self.figures), usable, (*found.matches, *found.figures))
-            sums.reshape(-1, sums.shape[2])[found.slots] += found.sums
+            for slot, image in zip(
+                found.slots.tolist(), found.sums
+            ):  # in place, unlike sums[slots]
+                sums[divmod(slot, 2)] += image
             weights.reshape(-1, weights.shape[2])[found.slots] += found.weights
             report((done := done + len(found.rows)) / len(rows))
         self._sums += sign * pool.sum(sums)
