@@ -156,18 +156,23 @@ def _sum_circles(basis: Expansion, trio: int, tiles: Tiles) -> None:
 
 @inline
 def _sum_profiles(basis: Expansion, trio: int, tiles: Tiles) -> None:
-    """A last trio of functions reaches into the next order, whose own then overwrite them."""
-    first, end, innermost = basis.trios[trio]
+    """A last trio of functions reaches into the next order, whose own then overwrite them.
+
+    The imaginary parts are summed backwards. If they shared each profile's value with the real
+    parts, the compiler would hold on to it, and AVX2 has no register to spare.
+    """
+    (first, end, innermost), last = basis.trios[trio], len(basis.circles) - 2
     for order in range(first, end):
         sums = tiles.circles[2 * (order - first) * basis.profiles.shape[1] :]
         for j in range(basis.orders[order, 1], basis.orders[order, 2], TRIO):
             profiles = basis.profiles[j:]
             a = b = c = d = e = f = splat(0.0)
-            for circle in range(np.uintp(innermost), np.uintp(len(basis.circles) - 1)):
-                real, imag = load_complex(sums, np.intp(circle))
-                a, b = a + real * profiles[0, circle], b + imag * profiles[0, circle]
-                c, d = c + real * profiles[1, circle], d + imag * profiles[1, circle]
-                e, f = e + real * profiles[2, circle], f + imag * profiles[2, circle]
+            for circle in range(np.uintp(innermost), np.uintp(last + 1)):
+                back = np.uintp(last + innermost) - circle
+                real, imag = load(sums, 2 * np.intp(circle)), load(sums, 2 * np.intp(back) + 1)
+                a, b = a + real * profiles[0, circle], b + imag * profiles[0, back]
+                c, d = c + real * profiles[1, circle], d + imag * profiles[1, back]
+                e, f = e + real * profiles[2, circle], f + imag * profiles[2, back]
             _store_trio(tiles.images, j, (a, b), (c, d), (e, f))
 
 
