@@ -103,11 +103,17 @@ def resources(out):
     ids=["plain", "pmi2", "no mpi4py"],
 )
 def test_of_tasks_that_mpi_cannot_join_one_runs_and_none_fails(slurm, star, tmp_path, mpi, prelude):
-    run = slurm("srun", "--quiet", "-n2", "-K", f"--mpi={mpi}", *center(star, tmp_path, prelude))
-    # srun complains of "io init" when any other program knocks at its port.
+    # The node writes the output, for under load srun may fail at "io init" and relay nothing.
+    files = f"--output={tmp_path}/%t.out", f"--error={tmp_path}/%t.err"
+    options = "--quiet", "-n2", "-K", f"--mpi={mpi}", *files
+    run = slurm("srun", *options, *center(star, tmp_path, prelude))
+    out, errors = (
+        "".join((tmp_path / f"{task}.{kind}").read_text() for task in (0, 1))
+        for kind in ("out", "err")
+    )
     complaints = [line for line in run.stderr.splitlines() if not re.search("io.init", line)]
-    assert (run.returncode, complaints) == (0, [])
-    assert run.stdout.count("Running as one process") == run.stdout.count("Finished") == 1
+    assert (run.returncode, complaints, errors) == (0, [], "")
+    assert out.count("Running as one process") == out.count("Finished") == 1
     assert resources(tmp_path) == (1, 2)
 
 
