@@ -122,9 +122,8 @@ class LastPass:
             self.rejection[found.rows] = found.rejection
             usable = found.rows[found.rejection == 0]
             put((*self.matches, *self.figures), usable, (*found.matches, *found.figures))
-            for slot, image in zip(
-                found.slots.tolist(), found.sums
-            ):  # in place, unlike sums[slots]
+            # One by one, since indexing with all slots at once would copy the sums.
+            for slot, image in zip(found.slots.tolist(), found.sums):
                 sums[divmod(slot, 2)] += image
             weights.reshape(-1, weights.shape[2])[found.slots] += found.weights
             report((done := done + len(found.rows)) / len(rows))

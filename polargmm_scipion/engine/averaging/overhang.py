@@ -32,7 +32,8 @@ def overhang_doubts(last_pass: LastPass, kept: np.ndarray, pool: Pool) -> list[s
     classes, sizes = np.unique(labels[kept if kept.any() else labels >= 0], return_counts=True)
 
     def measure(label: int) -> tuple[float, float]:
-        sums, weights = (halves.sum(axis=0) for halves in last_pass.half_sets(label)[1:])
+        halves = last_pass.half_sets(label)
+        sums, weights = halves.sums.sum(axis=0), halves.weights.sum(axis=0)
         return _overhang(disc, sums[: len(disc)], weights[: disc.rings], diameter)
 
     found = np.array(list(pool.map(measure, list(classes))))
