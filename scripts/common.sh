@@ -1,4 +1,4 @@
-# Functions that scripts/demo, scripts/test and .ci/run share. Source it from bash.
+# Functions that all scripts share. Source it from bash.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
