@@ -4,9 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+import textwrap
 
 from polargmm_scipion.cli import main
-from polargmm_scipion.engine.operators.kernels import ahead
+from polargmm_scipion.engine.operators.kernels import ahead, simd
 from polargmm_scipion.engine.operators.kernels.compiler import cache_folder
 
 POLARGMM = sys.executable, "-m", "polargmm_scipion"
@@ -20,7 +21,8 @@ with announcing(lambda: print("compiling")):
     accumulate(first, first, ones[:, 0], ones[:, 0], ones, ones, sums, weights, counts)
 print(sums[0, 0])
 """
-COMPILED, LOADED = ["compiling", "2.0"], ["2.0"]
+COMPILED = ["compiling", "2.0"]
+LOADED = ["2.0"]
 
 
 def launch(cache, count=1, **variables):
@@ -28,6 +30,45 @@ def launch(cache, count=1, **variables):
     command = [sys.executable, "-c", PROGRAM]
     jobs = [subprocess.Popen(command, env=env, stdout=subprocess.PIPE) for _ in range(count)]
     return [job.communicate()[0].decode().split() for job in jobs]
+
+
+def run_program(program, cache, **variables):
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(cache), **variables}
+    return subprocess.check_output([sys.executable, "-c", program], env=env, text=True)
+
+
+def test_the_example_in_the_guide_runs_and_shows_its_assembly(tmp_path):
+    start = simd.__doc__.index("    import numpy")
+    end = simd.__doc__.index("\n- ")
+    check = """
+matrix = np.random.default_rng(0).standard_normal((LANES + 5, 7), np.float32)
+np.testing.assert_allclose(row_lengths(matrix), np.linalg.norm(matrix, axis=1), rtol=1e-6)
+print(row_lengths.inspect_asm(row_lengths.signatures[0]))
+"""
+    assert "sqrt" in run_program(textwrap.dedent(simd.__doc__[start:end]) + check, tmp_path)
+
+
+def test_a_kernel_can_print_and_have_the_bounds_of_its_routines_checked(tmp_path):
+    program = """
+import numpy as np
+from polargmm_scipion.engine.operators.kernels.compiler import kernel, routine
+
+@routine
+def entry(values, index):
+    return values[index]
+
+@kernel
+def past_the_end(values):
+    print(values)
+    return entry(values, len(values))
+
+try:
+    past_the_end(np.arange(2))
+except IndexError:
+    print("caught")
+"""
+    said = run_program(program, tmp_path, NUMBA_BOUNDSCHECK="1")
+    assert said.splitlines() == ["[0 1]", "caught"]
 
 
 def test_jobs_may_race_for_a_cache_that_heals_and_keeps_cpus_apart(tmp_path):
@@ -72,10 +113,8 @@ from polargmm_scipion.engine.preparation.normalise import Normaliser
 images = np.random.default_rng(0).normal(3, 2, (9, 75, 75))
 print(zlib.crc32(Normaliser(75)(images, np.zeros(9, bool))[0]))
 """
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    first, second = (
-        subprocess.check_output([sys.executable, "-c", program], env=env) for _ in "12"
-    )
+    first = run_program(program, tmp_path)
+    second = run_program(program, tmp_path)
     assert first == second and list(tmp_path.glob("polargmm/*/normalise-*"))
 
 
@@ -88,5 +127,4 @@ with ahead.helpers() as start, compiler.announcing(lambda: print("compiling")):
     ahead.stretch.compile(ahead.signatures()[ahead.stretch])
 print(len(ahead.stretch.signatures))
 """
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.check_output([sys.executable, "-c", program], env=env).split() == [b"1"]
+    assert run_program(program, tmp_path).split() == ["1"]

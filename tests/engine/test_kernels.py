@@ -31,8 +31,9 @@ from polargmm_scipion.engine.preparation.normalise import Normaliser
 
 from .test_operators import assert_close, blobs, each_box, each_seed, encode, make_basis
 
-COUNT, CLASSES = 37, 3  # more than one tile, and a part of one
-PRIORS = Priors(30.0, 0.5 - 1j, 9.0, 0.04)
+COUNT = 37  # more than one tile, and a part of one
+CLASSES = 3
+PRIORS = Priors(shift_limit=30.0, shift_mean=0.5 - 1j, shift_variance=9.0, contrast_variance=0.04)
 each_prior = pytest.mark.parametrize("deviation", [None, 0.1])
 
 
@@ -40,10 +41,13 @@ class Problem:
     """Noisy images of a few templates, each with ring weights of its own."""
 
     def __init__(self, seed, deviation=None, noise=1.0, angles=64):
-        (self.basis, ones), rng = make_basis(48), np.random.default_rng(seed)
-        basis, self.rng = self.basis, rng
+        self.basis, ones = make_basis(48)
+        rng = np.random.default_rng(seed)
+        basis = self.basis
+        self.rng = rng
         self.averages = encode(basis, np.concatenate([blobs(48, n) for n in range(CLASSES)]))
-        self.labels, self.turns = np.arange(COUNT) % CLASSES, rng.uniform(-3, 3, COUNT)
+        self.labels = np.arange(COUNT) % CLASSES
+        self.turns = rng.uniform(-3, 3, COUNT)
         self.shifts = rng.normal(0, 1.5, (COUNT, 2)) @ [1, 1j]
         poses = zip(self.labels, -self.turns, -self.shifts * np.exp(1j * self.turns))
         images = np.concatenate([blobs(48, *pose) for pose in poses])
@@ -67,7 +71,8 @@ class Problem:
         return self.basis.rotate(z, frame + self.angles)
 
     def weigh(self, pairs, tasks, priors=PRIORS, classes=CLASSES):
-        passes, growths = np.array([(0, task) for task in tasks]), np.array([2.0])
+        passes = np.array([(0, task) for task in tasks])
+        growths = np.array([2.0])
         return weigh(*self.data, pairs, (self.level,) * 3, passes, growths, priors, classes, True)
 
     def energies(self, row):
@@ -77,7 +82,10 @@ class Problem:
 def starting_pairs(rows, shifts, frames, reach=NEAR):
     pairs = np.zeros(len(rows), PAIR)
     pairs["reach"] = reach
-    pairs["row"], pairs["x"], pairs["y"], pairs["frame"] = rows, shifts.real, shifts.imag, frames
+    pairs["row"] = rows
+    pairs["x"] = shifts.real
+    pairs["y"] = shifts.imag
+    pairs["frame"] = frames
     return pairs
 
 
@@ -102,18 +110,21 @@ def log_shift_density(shift):
 @each_seed
 @each_prior
 def test_the_screen_finds_the_best_template_and_shift_of_a_dense_search(seed, deviation):
-    p, points = Problem(seed, deviation), ring_grid(2, 1)
+    p = Problem(seed, deviation)
+    points = ring_grid(2, 1)
     starts = starting_pairs(np.arange(COUNT), p.shifts + 1, p.turns + 0.05)
     grids = np.tile([0, len(points)], (4, 1))
     found = screen(*p.data, starts, grids, points, p.level, p.level, PRIORS, 1)
     assert found["row"].tolist() == list(range(COUNT))
     for row, pair in enumerate(found):
-        shifts, scores = p.shifts[row] + 1 + points * np.exp(-1j * pair["frame"]), []
+        shifts = p.shifts[row] + 1 + points * np.exp(-1j * pair["frame"])
+        scores = []
         for shift in shifts:
             products = (p.turned(row, shift, pair["frame"]) @ p.averages.conj().T).real
             peaks = (products + p.log_prior[:, None]).max(axis=0)
             scores.append(over_contrast(peaks, p.energies(row)) + log_shift_density(shift))
-        scores, place = np.array(scores), np.abs(shifts - complex(pair["x"], pair["y"])).argmin()
+        scores = np.array(scores)
+        place = np.abs(shifts - complex(pair["x"], pair["y"])).argmin()
         own = scores[place, pair["template"]]
         assert own + p.log_shares[pair["template"]] > (scores + p.log_shares).max() - 0.02
         assert pair["margin"] == pytest.approx(own - scores[:, pair["rival"]].max(), abs=0.05)
@@ -121,10 +132,12 @@ def test_the_screen_finds_the_best_template_and_shift_of_a_dense_search(seed, de
 
 @each_seed
 def test_a_wide_search_leaves_only_the_outlines_likely_cells_to_the_screen(seed):
-    p, points = Problem(seed), ring_grid(12, 3)
+    p = Problem(seed)
+    points = ring_grid(12, 3)
     other = Problem(seed + 1).level
     outline = other._replace(templates=type(other.templates)(*(c[:1] for c in other.templates)))
-    reach, grids = np.where(np.arange(COUNT) % 4, WIDE, NEAR), np.tile([0, 1], (4, 1))
+    reach = np.where(np.arange(COUNT) % 4, WIDE, NEAR)
+    grids = np.tile([0, 1], (4, 1))
     grids[WIDE] = 0, len(points)
     starts = starting_pairs(np.arange(COUNT), np.zeros(COUNT), 0.3, reach)
     found = screen(*p.data, starts, grids, points, outline, p.level, PRIORS, 1)
@@ -156,7 +169,8 @@ def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation
             continue  # half way between two points, either could have been moved
         turned = p.turned(row, p.shifts[row], frame, pair["variance"])
         products = (turned @ p.averages[pair["template"]].conj()).real + p.log_prior
-        energy, peak = p.energies(row)[pair["template"]], products.max()
+        energy = p.energies(row)[pair["template"]]
+        peak = products.max()
         gain = np.clip((1 / 0.04 + peak) / (1 / 0.04 + energy), 0.2, 3)
         offset = p.shifts[row] - PRIORS.shift_mean
         precision = (FREEDOM + 2) / (abs(offset) ** 2 + FREEDOM * PRIORS.shift_variance)
@@ -164,7 +178,8 @@ def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation
         ratio += special.logsumexp(gain * (products - peak)) - special.logsumexp(p.log_prior)
         ratio += np.log(pair["variance"] / PRIORS.shift_variance) + 1 - pair["variance"] * precision
 
-        mean, own = special.softmax(gain * products) @ turned, slopes[pair["template"]]
+        mean = special.softmax(gain * products) @ turned
+        own = slopes[pair["template"]]
         into_class = np.exp(1j * pair["angle"])
         step = (complex(pair["x"], pair["y"]) - p.shifts[row]) * into_class
         pull = offset * into_class * precision
@@ -177,7 +192,8 @@ def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation
 
 @each_seed
 def test_a_final_step_foresees_the_ratio_at_the_best_shift(seed):
-    p, ratios = Problem(seed, noise=0), []
+    p = Problem(seed, noise=0)
+    ratios = []
     for error in (0, 0.6):
         pairs = starting_pairs(np.arange(COUNT), p.shifts + error, 0.3)
         pairs["template"] = p.labels
@@ -190,7 +206,8 @@ def test_a_final_step_foresees_the_ratio_at_the_best_shift(seed):
 
 @each_seed
 def test_climbing_finds_the_pose_between_grid_points(seed):
-    p, flat = Problem(seed, noise=0), PRIORS._replace(shift_variance=1e4)
+    p = Problem(seed, noise=0)
+    flat = PRIORS._replace(shift_variance=1e4)
     pairs = starting_pairs(np.arange(COUNT), p.shifts + 1.5j, 0.3)
     pairs["template"] = p.labels
     p.weigh(pairs, [CLIMB] * 8, flat)
@@ -222,10 +239,12 @@ def test_pruning_keeps_the_probable_pairs_and_their_rival(seed):
 
 @each_seed
 def test_shares_are_the_posterior_and_add_up_to_the_class_sums(seed):
-    p, rng = Problem(seed), np.random.default_rng(seed)
+    p = Problem(seed)
+    rng = np.random.default_rng(seed)
     p.data = p.data[0] * 0.03, p.data[1] * 0.03
     pairs, best, _ = p.weigh(all_pairs(p), [WEIGH], classes=2)  # the third mirrors the first
-    joint, best = pairs["ratio"].reshape(COUNT, CLASSES) + p.log_shares, pairs[best]
+    joint = pairs["ratio"].reshape(COUNT, CLASSES) + p.log_shares
+    best = pairs[best]
     shares = special.softmax(joint, axis=1)
     np.testing.assert_allclose(pairs["share"], shares.ravel(), rtol=1e-4)
     np.testing.assert_allclose(best["evidence"], special.logsumexp(joint, axis=1), atol=1e-4)
@@ -233,7 +252,8 @@ def test_shares_are_the_posterior_and_add_up_to_the_class_sums(seed):
     same = np.arange(CLASSES) % 2 == best["template"][:, None] % 2
     np.testing.assert_allclose(best["confidence"], (shares * same).sum(axis=1), 1e-4)
 
-    aligned, weights = rng.standard_normal((len(pairs), 6), "f4"), rng.random((COUNT, 3), "f4")
+    aligned = rng.standard_normal((len(pairs), 6), "f4")
+    weights = rng.random((COUNT, 3), "f4")
     sums, weight_sums, counts = (np.zeros(shape, np.float32) for shape in [(2, 6), (2, 3), 2])
     entries = pairs["row"], pairs["template"] % 2, pairs["share"], pairs["gain"]
     accumulate(*entries, aligned, weights, sums, weight_sums, counts)
@@ -244,7 +264,8 @@ def test_shares_are_the_posterior_and_add_up_to_the_class_sums(seed):
 
 
 def test_ring_powers_are_those_of_the_turning_spectrum():
-    basis, rng = make_basis(48)[0], np.random.default_rng(0)
+    basis = make_basis(48)[0]
+    rng = np.random.default_rng(0)
     z = rng.standard_normal((COUNT, 2 * len(basis)), np.float32).view(np.complex64)
     z.imag[:, basis.orders == 0] = 0
     expected = turning_ring_powers(basis, z)
@@ -252,8 +273,10 @@ def test_ring_powers_are_those_of_the_turning_spectrum():
 
 
 def test_stretching_multiplies_each_axis_by_the_scatter_matrix_of_its_rows():
-    rng, bounds = np.random.default_rng(0), np.array([2, 20, 20, COUNT])
-    residuals, halves = rng.standard_normal((COUNT, 21), np.float32), rng.integers(2, size=COUNT)
+    rng = np.random.default_rng(0)
+    bounds = np.array([2, 20, 20, COUNT])
+    residuals = rng.standard_normal((COUNT, 21), np.float32)
+    halves = rng.integers(2, size=COUNT)
     axes = rng.standard_normal((CLASSES, 3, 21), np.float32)
     found = stretch(residuals, halves, bounds, axes)
     for k, which in np.ndindex(CLASSES, 3):
@@ -263,7 +286,8 @@ def test_stretching_multiplies_each_axis_by_the_scatter_matrix_of_its_rows():
 
 
 def test_radial_mixing_is_a_block_diagonal_product():
-    basis, rng = make_basis(48)[0], np.random.default_rng(0)
+    basis = make_basis(48)[0]
+    rng = np.random.default_rng(0)
     matrix = rng.standard_normal((len(basis),) * 2, np.float32)
     z = rng.standard_normal((COUNT, 2 * len(basis)), np.float32)
     expected = z.view(np.complex64) @ (matrix * (basis.orders[:, None] == basis.orders))
@@ -272,7 +296,8 @@ def test_radial_mixing_is_a_block_diagonal_product():
 
 @each_box
 def test_normalising_removes_the_plane_that_fits_the_rim(box):
-    images, position = np.random.default_rng(0).normal(5, 3, (3, box, box)), pixel_positions(box)
+    images = np.random.default_rng(0).normal(5, 3, (3, box, box))
+    position = pixel_positions(box)
     rim = np.abs(position / box) > 0.44
     planes = np.stack([np.ones((box, box)), position.real, position.imag], axis=2)
     for image, found in zip(images, Normaliser(box)(images, np.zeros(3, bool))[0]):
@@ -282,10 +307,15 @@ def test_normalising_removes_the_plane_that_fits_the_rim(box):
 
 @each_box
 def test_whitening_applies_what_is_left_of_the_ctf(box):
-    disc, rng = FourierDisc(box, 2.0, 15), np.random.default_rng(0)
-    images, precision = rng.normal(size=(3, box, box)), rng.random((3, disc.rings), np.float32)
-    ctfs, y = rng.standard_normal((3, len(disc)), np.float32), disc.transform(images)
-    spectra, weights, powers = y.copy(), np.empty_like(precision), np.empty_like(precision)
+    disc = FourierDisc(box, 2.0, 15)
+    rng = np.random.default_rng(0)
+    images = rng.normal(size=(3, box, box))
+    precision = rng.random((3, disc.rings), np.float32)
+    ctfs = rng.standard_normal((3, len(disc)), np.float32)
+    y = disc.transform(images)
+    spectra = y.copy()
+    weights = np.empty_like(precision)
+    powers = np.empty_like(precision)
     whiten(spectra, np.cumsum(disc.ring_sizes), ctfs, np.arange(3), precision, weights, powers)
     left = np.stack([ctfs[0], np.abs(ctfs[1]), np.ones(len(disc))])
     assert_close(spectra, y * left * disc.spread(precision), 1e-5)
@@ -297,8 +327,11 @@ def test_whitening_applies_what_is_left_of_the_ctf(box):
 @pytest.mark.parametrize("by_fft", [False, True])
 def test_transforms_by_sums_equal_the_fft_with_a_phase_ramp(box, rings, by_fft, monkeypatch):
     monkeypatch.setattr(packing, "FFT_RINGS", 0 if by_fft else 99)
-    disc, rng = FourierDisc(box, 2.0, rings), np.random.default_rng(0)
-    images, shifts, gains = rng.normal(size=(3, box, box)), np.array([3 - 2j, 0, -0.7j]), [1, -1, 2]
+    disc = FourierDisc(box, 2.0, rings)
+    rng = np.random.default_rng(0)
+    images = rng.normal(size=(3, box, box))
+    shifts = np.array([3 - 2j, 0, -0.7j])
+    gains = [1, -1, 2]
     spectra = disc.transform(images)
     moved = spectra * disc.ramps(shifts)
     assert_close(transformed(disc, images, gains, shifts), moved * np.c_[gains], 1e-5)
@@ -308,7 +341,8 @@ def test_transforms_by_sums_equal_the_fft_with_a_phase_ramp(box, rings, by_fft, 
 
 @each_box
 def test_moving_a_spectrum_moves_the_image(box):
-    disc, shifts = FourierDisc(box, 2.0), np.array([3 - 2j, -0.7j])
+    disc = FourierDisc(box, 2.0)
+    shifts = np.array([3 - 2j, -0.7j])
     images = np.concatenate([blobs(box, 0), blobs(box, 1)])
     expected = np.concatenate([blobs(box, 0, shift=shifts[0]), blobs(box, 1, shift=shifts[1])])
     assert_close(transformed(disc, images, shifts=shifts), disc.transform(expected), 1e-4)
@@ -316,14 +350,17 @@ def test_moving_a_spectrum_moves_the_image(box):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_expanding_circle_by_circle_is_a_dense_product_and_synthesis_its_adjoint(seed):
-    rng, whole = np.random.default_rng(seed), FourierDisc(48, 2.0)
+    rng = np.random.default_rng(seed)
+    whole = FourierDisc(48, 2.0)
     basis = fourier_bessel(whole, rng.uniform(20, 48), rng.uniform(0.02, 0.25))
     basis = basis.take(np.unique(rng.integers(len(basis), size=rng.integers(1, 2 * len(basis)))))
-    disc, orders = basis.disc, basis.orders[:, None]
+    disc = basis.disc
+    orders = basis.orders[:, None]
     dense = basis.profiles[:, disc.circle] * np.exp(1j * orders * np.angle(disc.frequencies))
     dense *= np.sqrt(basis.dimensions)[:, None]
     spectra = rng.standard_normal((9, 2 * len(whole)), np.float32).view(np.complex64)
-    rows, shifts = rng.integers(9, size=COUNT), rng.normal(0, 5, (COUNT, 2)) @ [1, 1j]
+    rows = rng.integers(9, size=COUNT)
+    shifts = rng.normal(0, 5, (COUNT, 2)) @ [1, 1j]
     weights = rng.random((COUNT, disc.rings))
     seen = spectra[rows, : len(disc)] * disc.spread(weights) * disc.ramps(shifts)
     expected = np.where(orders.T % 2, seen.imag @ dense.T, seen.real @ dense.T)
@@ -336,12 +373,16 @@ def test_expanding_circle_by_circle_is_a_dense_product_and_synthesis_its_adjoint
 
 @each_box
 def test_turned_images_are_interpolated_and_added_to_their_slots(box):
-    rng, position = np.random.default_rng(0), pixel_positions(box).ravel()
+    rng = np.random.default_rng(0)
+    position = pixel_positions(box).ravel()
     points = position[np.abs(position) < (box - 1) // 2]
     points = points[len(points) % LANES :]
-    images, angles = rng.standard_normal((4, box, box), np.float32), rng.random(4, np.float32) * 6
-    mirrored, slots = np.array([False, True, True, False]), np.array([1, 0, 1, 1])
-    sums, expected = np.zeros((2, len(points)), np.float32), np.zeros((2, len(points)))
+    images = rng.standard_normal((4, box, box), np.float32)
+    angles = rng.random(4, np.float32) * 6
+    mirrored = np.array([False, True, True, False])
+    slots = np.array([1, 0, 1, 1])
+    sums = np.zeros((2, len(points)), np.float32)
+    expected = np.zeros((2, len(points)))
     add_turned(images, angles, mirrored, np.float32([points.real, points.imag]), slots, sums)
     for image, angle, flip, slot in zip(images, angles, mirrored, slots):
         source = (-points.conj() if flip else points) * np.exp(-1j * angle) + box // 2 * (1 + 1j)

@@ -38,13 +38,34 @@ _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import _hel
 
 def signatures() -> dict[Any, tuple[Any, ...]]:
     """Return the types that a job calls each kernel with. A test holds them to that."""
-    vector, matrix, cube, cubes = (np.empty((1,) * ndim, np.float32) for ndim in range(1, 5))
-    rows, table, marks = np.empty(1, np.intp), np.empty((1, 1), np.intp), np.empty(1, bool)
-    points, spectra = np.empty(1, complex), np.empty((1, 1), np.complex64)
-    basis = Expansion(table, table, table, cube, matrix, table, 0, 0, 0, 0.0)
-    angles, priors = Angles(vector, cube, vector, 0.0, 0.0), Priors(0.0, 0j, 0.0, 0.0)
-    level = Level(basis, angles, Templates(matrix, matrix, matrix, matrix, vector))
-    particles = matrix, matrix, np.empty(1, PAIR)
+    vector = np.empty(1, np.float32)
+    matrix = np.empty((1, 1), np.float32)
+    cube = np.empty((1, 1, 1), np.float32)
+    cubes = np.empty((1, 1, 1, 1), np.float32)
+    rows = np.empty(1, np.intp)
+    table = np.empty((1, 1), np.intp)
+    marks = np.empty(1, bool)
+    points = np.empty(1, complex)
+    spectra = np.empty((1, 1), np.complex64)
+    pairs = np.empty(1, PAIR)
+    basis = Expansion(
+        quadrant=table,
+        circles=table,
+        trios=table,
+        turns=cube,
+        profiles=matrix,
+        orders=table,
+        even_orders=0,
+        frequencies=0,
+        rings=0,
+        side=0.0,
+    )
+    angles = Angles(values=vector, table=cube, log_prior=vector, log_total=0.0, step=0.0)
+    priors = Priors(shift_limit=0.0, shift_mean=0j, shift_variance=0.0, contrast_variance=0.0)
+    templates = Templates(
+        coefficients=matrix, slopes=matrix, ring_power=matrix, curvature=matrix, log_shares=vector
+    )
+    level = Level(basis, angles, templates)
     examples = {
         normalise: (cube, marks, matrix, np.empty((1, 1)), 0.0, cube, vector),
         transform: (cube, 0, cubes, table, vector, points, spectra),
@@ -57,8 +78,8 @@ def signatures() -> dict[Any, tuple[Any, ...]]:
         stretch: (matrix, rows, rows, cube),
         transform_back: (spectra, 0, cubes, table, points, cube),
         add_turned: (cube, vector, marks, matrix, rows, matrix),
-        screen: (*particles, table, points, level, level, priors, 0),
-        weigh: (*particles, (level,) * 3, table, np.empty(1), priors, 0, True),
+        screen: (matrix, matrix, pairs, table, points, level, level, priors, 0),
+        weigh: (matrix, matrix, pairs, (level,) * 3, table, np.empty(1), priors, 0, True),
     }
     return {kernel: tuple(map(numba.typeof, values)) for kernel, values in examples.items()}
 
@@ -72,7 +93,9 @@ def helpers() -> Iterator[Callable[[int], None]]:
     started: list[subprocess.Popen] = []
 
     def start(cores: int) -> None:
-        for share in SHARES[min(cores, len(SHARES)) - 1] if cores and cache_folder() else ():
+        if not cores or not cache_folder():
+            return
+        for share in SHARES[min(cores, len(SHARES)) - 1]:
             names = [kernel.__name__ for kernel in share]
             command = [sys.executable, "-c", _PROGRAM, ",".join(names), *map(str, sys.path)]
             with suppress(OSError):

@@ -1,4 +1,43 @@
-"""Compile a kernel when it is first called, and keep the machine code on disk."""
+"""Compile a kernel when it is first called, and keep the machine code on disk.
+
+Writing a kernel
+----------------
+Put it in this folder, and give each of its functions one of four decorators:
+
+    @kernel      Python calls it. It may make arrays, and releases the interpreter lock.
+    @allocating  Compiled code calls it, and it makes arrays.
+    @routine     Compiled code calls it, and it makes no arrays. Slices are allowed.
+    @inline      A short routine that is copied into its callers.
+
+Only a `@kernel` can be called from Python. Calling a routine crashes the interpreter, so test it
+through a kernel. Pass arrays, numbers and named tuples of these. `simd.py` explains vectors and has
+a whole example.
+
+Each new combination of argument types is compiled again; a strided array is another type than a
+contiguous one. Enter the types that a job uses in `ahead.signatures`, so that `polargmm compile`
+covers them, and enter a kernel that is slow to compile in `ahead.SHARES`.
+
+The cache
+---------
+Any edit to a file in this folder, even to a comment, has every kernel compiled again. Within one
+`cache_folder`, a kernel is known only by its name and its argument types. So names must be unique,
+and an edit to a kernel outside this folder goes unnoticed.
+
+Debugging
+---------
+The cache knows nothing of numba's debugging options either. Set NUMBA_CACHE_DIR to an empty folder
+for each experiment.
+
+- `print` works on numbers and arrays, but only in the `@kernel` itself: in a routine it hangs. To
+  see a routine's vector, `store` it in a tile and have the kernel print that.
+- With NUMBA_BOUNDSCHECK=1, an index outside an array raises IndexError. The functions of `simd.py`
+  are never checked.
+- `my_kernel.inspect_asm(my_kernel.signatures[0])` returns the assembly, in the process that
+  compiled it. A hot loop should work on ymm or zmm registers, and keep no sums on the stack.
+- The compiler chooses which products to fuse with sums. An edit that changes no arithmetic, even
+  splitting `a, b = x, y`, can thus change the last bit of a result.
+- NUMBA_DISABLE_JIT is of no use, since vectors exist only in compiled code.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +68,10 @@ if CPU_FEATURES is None:
 
 #: Sums may be reordered and fused, but NaN and Inf keep their meaning.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+
+
+_POLL_SECONDS = 0.05  # between looks for a helper's file; short against any compilation
+_DIGEST_LENGTH = 16  # hexadecimal digits in a file's name; 64 bits do not collide by chance
 
 
 class _Part(codegen.JITCodeLibrary):
@@ -101,7 +144,7 @@ def cache_folder() -> Path | None:
             root.mkdir(0o700, parents=True, exist_ok=True)
             # What is found there gets run, so another user's folder will not do.
             if root.lstat().st_uid == os.getuid() and os.access(root, os.W_OK):
-                return root / digest.hexdigest()[:16]
+                return root / digest.hexdigest()[:_DIGEST_LENGTH]
     return None
 
 
@@ -138,7 +181,7 @@ class _Cache(caching.NullCache):
         if path := self._path(signature):
             helper = underway.get(self._name)
             while helper and helper.poll() is None and not path.exists():
-                time.sleep(0.05)
+                time.sleep(_POLL_SECONDS)
             with suppress(Exception):  # unpickling can raise nearly anything
                 runtime.rtsys.initialize(context)
                 return compiler.CompileResult._rebuild(context, *pickle.loads(path.read_bytes()))
@@ -156,5 +199,6 @@ class _Cache(caching.NullCache):
                     draft.unlink(missing_ok=True)
 
     def _path(self, signature: Any) -> Path | None:
-        folder, digest = cache_folder(), hashlib.sha256(str(signature).encode()).hexdigest()
-        return folder and folder / f"{self._name}-{digest[:16]}.nbc"
+        folder = cache_folder()
+        digest = hashlib.sha256(str(signature).encode()).hexdigest()
+        return folder and folder / f"{self._name}-{digest[:_DIGEST_LENGTH]}.nbc"

@@ -7,11 +7,18 @@ import math
 import numpy as np
 
 from .compiler import kernel, routine
-from .simd import LANES, gather_fours, load, store
+from .simd import EXPONENT_BIAS, LANES, MANTISSA_BITS, gather_fours, load, store
 from .tiles import new_tile
 
-REPAIR_ROUNDS = 4  # the hottest pixels hide cooler ones by inflating the deviation
+#: The hottest pixels hide cooler ones by inflating the deviation, so the repair is repeated. It
+#: ends once no pixel is hot; this only bounds its cost.
+REPAIR_ROUNDS = 4
+#: The noise variance is taken to be at least this share of the whole image's. It is a guard for
+#: images that have no noise, and holds their deviation to 4.
+LEAST_NOISE_SHARE = 1 / 16
+_LARGEST_SCALING = 99  # in powers of two; any that is well within float32 would do
 _INFINITY_BITS = 0x7F800000
+_MAGNITUDE_BITS = 0x7FFFFFFF
 
 
 @kernel
@@ -29,26 +36,28 @@ def normalise(
     `rim` weighs the pixels that these are measured on, and `solver` takes their moments in 1, x
     and y to a plane. A pixel is hot if its square is `hot` times the mean. `variances` gets the
     gain's square, or else NaN for an image that is not finite and 0 for a constant one. Those
-    become zero.
+    become zero. Images are (n, box, box), `rim` is (box, box) and `solver` (3, 3).
     """
     box = len(rim)
-    scaled, steps = np.empty((box, box), np.float32), np.empty(box, np.float32)
+    scaled = np.empty((box, box), np.float32)
+    steps = np.empty(box, np.float32)
     for x in range(box):
         steps[x] = x - box // 2
     for n in range(len(raw)):
-        pixels, flat = raw[n].reshape(box * box), images[n].reshape(box * box)
+        pixels = raw[n].reshape(box * box)
+        flat = images[n].reshape(box * box)
         largest, varies = _survey(pixels.view(np.int32))
         variances[n] = np.nan if largest >= _INFINITY_BITS else 0
         if varies and largest < _INFINITY_BITS:
             # An exact power of two keeps the squares of any gain within float32.
-            factor = math.ldexp(1.0, min(126 - (largest >> 23), 99))
+            exponent = (largest >> MANTISSA_BITS) - EXPONENT_BIAS
+            factor = math.ldexp(1.0, min(-1 - exponent, _LARGEST_SCALING))
             _scale(pixels, factor, scaled.reshape(box * box))
             for attempt in range(REPAIR_ROUNDS + 1):
                 whole, outer = _flatten(scaled, keep_ramp[n], steps, rim, solver, images[n])
                 if attempt == REPAIR_ROUNDS or not _repair(scaled, flat, hot * whole):
                     break
-            # The floor serves images that have no noise.
-            variances[n] = max(outer, whole / 16) if whole > 1e-30 else 0
+            variances[n] = max(outer, whole * LEAST_NOISE_SHARE) if whole > 1e-30 else 0
         gain = np.float32(1 / math.sqrt(variances[n]))
         for i in range(len(flat)):
             flat[i] = flat[i] * gain if gain < np.inf else np.float32(0)
@@ -57,9 +66,10 @@ def normalise(
 @routine
 def _survey(bits: np.ndarray) -> tuple[int, bool]:
     """Return the bits of the largest magnitude, which sort as floats do, and if any two differ."""
-    largest, differences = np.int32(0), np.int32(0)
+    largest = np.int32(0)
+    differences = np.int32(0)
     for i in range(len(bits)):
-        largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))
+        largest = max(largest, np.int32(bits[i] & _MAGNITUDE_BITS))
         differences = np.int32(differences | (bits[i] ^ bits[0]))
     return int(largest), bool(differences)
 
@@ -88,7 +98,9 @@ def _flatten(
             value = image[y, x] * rim[y, x]
             row += value
             moment += value * steps[x]
-        total, along_x, along_y = total + row, along_x + moment, along_y + row * steps[y]
+        total += row
+        along_x += moment
+        along_y += row * steps[y]
     level = solver[0, 0] * total + solver[0, 1] * along_x + solver[0, 2] * along_y
     slope_x = solver[1, 0] * total + solver[1, 1] * along_x + solver[1, 2] * along_y
     slope_y = solver[2, 0] * total + solver[2, 1] * along_x + solver[2, 2] * along_y
@@ -96,7 +108,8 @@ def _flatten(
         slope_x = slope_y = 0.0
     whole = outer = np.float32(0)
     for y in range(box):
-        start, slope = np.float32(level + slope_y * steps[y]), np.float32(slope_x)
+        start = np.float32(level + slope_y * steps[y])
+        slope = np.float32(slope_x)
         for x in range(box):
             value = image[y, x] - start - slope * steps[x]
             flat[y, x] = value
@@ -108,14 +121,21 @@ def _flatten(
 @routine
 def _repair(image: np.ndarray, flat: np.ndarray, limit: float) -> int:
     """Give the pixels whose square in `flat` passes `limit` the median of their 3 x 3 block."""
-    box, hot = len(image), 0
+    box = len(image)
+    hot = 0
     for i in range(len(flat)):
         hot += flat[i] * flat[i] > np.float32(limit)
-    for i in range(len(flat) if hot else 0):
+    if not hot:
+        return 0
+    for i in range(len(flat)):
         if flat[i] * flat[i] > np.float32(limit):
-            y, x, median = i // box - 1, i % box - 1, math.inf
+            y = i // box - 1
+            x = i % box - 1
+            median = math.inf
+            # The median of nine values is the least that five of them do not exceed.
             for a in range(9):
-                value, below = image[(y + a // 3) % box, (x + a % 3) % box], 0
+                value = image[(y + a // 3) % box, (x + a % 3) % box]
+                below = 0
                 for b in range(9):
                     below += image[(y + b // 3) % box, (x + b % 3) % box] <= value
                 median = min(median, value) if below >= 5 else median
@@ -136,16 +156,23 @@ def whiten(
     """Turn spectra y into h y / v. Fill in the ring means of h² / v and of |y|² / v.
 
     `applied` is 0 for a plain image, 1 for a phase-flipped and 2 for a premultiplied one.
+    `spectra` and `ctfs` are (n, frequencies). `precision`, `weights` and `powers` are (n, rings).
     """
     for n in range(len(spectra)):
         start = np.uintp(0)
         for ring in range(len(ring_ends)):
-            end, squares, power = np.uintp(ring_ends[ring]), np.float32(0), np.float32(0)
+            end = np.uintp(ring_ends[ring])
+            squares = np.float32(0)
+            power = np.float32(0)
             for i in range(start, end):
-                y, h = spectra[n, i], ctfs[n, i]
+                y = spectra[n, i]
+                h = ctfs[n, i]
                 squares += h * h
                 power += y.real * y.real + y.imag * y.imag
-                h = h if applied[n] == 0 else abs(h) if applied[n] == 1 else np.float32(1)
+                if applied[n] == 1:
+                    h = abs(h)
+                elif applied[n] != 0:
+                    h = np.float32(1)
                 h *= precision[n, ring]
                 spectra[n, i] = complex(y.real * h, y.imag * h)
             weights[n, ring] = squares * precision[n, ring] / (end - start)
@@ -165,11 +192,14 @@ def add_turned(
     """Turn each image, perhaps mirror it, and add its bilinear values at `points` to its slot.
 
     `points` (2, pixels) are x and y from the centre, within the circle that the box holds. They
-    fill a whole number of vectors.
+    fill a whole number of vectors. `images` is (n, box, box) and `sums` (slots, pixels).
     """
-    box, count = images.shape[1], points.shape[1]
-    centre, near = np.float32(box // 2), new_tile(4)
-    corners, parts = np.empty(count, np.uint32), np.empty((2, count), np.float32)
+    box = images.shape[1]
+    count = points.shape[1]
+    centre = np.float32(box // 2)
+    near = new_tile(4)
+    corners = np.empty(count, np.uint32)
+    parts = np.empty((2, count), np.float32)
     # Each pixel beside the one below it, so that the four around a point are adjacent.
     pairs = np.empty((box * (box - 1), 2), np.float32)
     paired = pairs.reshape(pairs.size)
@@ -177,19 +207,28 @@ def add_turned(
         pixels = images[n].reshape(box * box)
         below = pixels[box:]
         for i in range(len(below)):
-            paired[2 * i], paired[2 * i + 1] = pixels[i], below[i]
-        c, s = np.float32(math.cos(angles[n])), np.float32(math.sin(angles[n]))
+            upper = pixels[i]
+            lower = below[i]
+            paired[2 * i] = upper
+            paired[2 * i + 1] = lower
+        c = np.float32(math.cos(angles[n]))
+        s = np.float32(math.sin(angles[n]))
         hand = np.float32(-1 if mirrored[n] else 1)
         for i in range(count):
             x = hand * c * points[0, i] + s * points[1, i] + centre
             y = c * points[1, i] - hand * s * points[0, i] + centre
-            column, row = np.floor(x), np.floor(y)
-            parts[0, i], parts[1, i] = x - column, y - row
+            column = np.floor(x)
+            row = np.floor(y)
+            parts[0, i] = x - column
+            parts[1, i] = y - row
             corners[i] = np.int32(row * np.float32(box) + column)
         total = sums[slots[n]]
         for i in range(count // LANES):
             gather_fours(pairs, corners[i * LANES :][:LANES], 1, near)
-            across, down = load(parts[0], i), load(parts[1], i)
-            top = load(near, 0) + (load(near, 2) - load(near, 0)) * across
-            bottom = load(near, 1) + (load(near, 3) - load(near, 1)) * across
+            across = load(parts[0], i)
+            down = load(parts[1], i)
+            top_left = load(near, 0)
+            top = top_left + (load(near, 2) - top_left) * across
+            bottom_left = load(near, 1)
+            bottom = bottom_left + (load(near, 3) - bottom_left) * across
             store(total, i, load(total, i) + top + (bottom - top) * down)

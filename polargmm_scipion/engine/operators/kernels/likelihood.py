@@ -14,11 +14,21 @@ from .steerable import Angles
 from .tiles import clip, cos, log, maximum, sin
 
 #: The chance of a wrong decision that the fit accepts when it tests something or drops a trial.
+#: Like any level of significance, it is a convention.
 RISK = 0.02
-WALL = 600.0  # log-probability lost by a shift of twice the limit
+#: The log-probability lost by a shift of twice the limit. It grows as the square of the excess, so
+#: this choice makes the limit soft over about 3% of itself: 1 / sqrt(2 * 600).
+SHIFT_LIMIT_PENALTY = 600.0
 #: Degrees of freedom of the shifts' Student distribution. Most picks are close, and some far off.
+#: Four is a customary choice for heavy tails, and is not fitted.
 FREEDOM = 4.0
-GRID_LOSS = 0.2  # the share of its score that a particle may lose between the points of a grid
+#: The share of its score that a particle may lose between the points of a grid. It is an allowance
+#: and not a bound: more keeps more candidates, and costs time.
+GRID_LOSS = 0.2
+#: Limits on a particle's contrast over its class's. They are a guard, chosen wide, so that no image
+#: enters an average inverted or with the weight of many.
+LOWEST_GAIN = 0.2
+HIGHEST_GAIN = 3.0
 
 #: How far a shift is searched: not at all, at three points around it, at three in a cell of the
 #: wide grid, or everywhere.
@@ -84,22 +94,30 @@ def lowest_contender(best: Any) -> Any:
 
 @inline
 def log_shift_density(priors: Priors, pairs: np.ndarray) -> Vector:
-    """Return it up to a constant. The wall at the limit is finite, so a search can return."""
+    """Return the log prior of each pair's shift d, up to a constant.
+
+    Student's density in two dimensions is (1 + |d|² / (FREEDOM variance))^-(FREEDOM / 2 + 1).
+    The penalty past the limit is finite, so a search can return.
+    """
     if not priors.shift_limit:
         return splat(0.0)
     x = from_lanes(pairs["x"]) - priors.shift_mean.real
     y = from_lanes(pairs["y"]) - priors.shift_mean.imag
     frame = from_lanes(pairs["frame"])
-    along, square = x * cos(frame) - y * sin(frame), x * x + y * y
+    along = x * cos(frame) - y * sin(frame)
+    square = x * x + y * y
     distance = sqrt(square + along * along * (1 / priors.reach_along**2 - 1))
     beyond = maximum(distance / priors.shift_limit - 1, splat(0.0))
     tail = log(1 + square * (1 / (FREEDOM * priors.shift_variance)))
-    return tail * -(FREEDOM / 2 + 1) - WALL * beyond * beyond
+    return tail * -(FREEDOM / 2 + 1) - SHIFT_LIMIT_PENALTY * beyond * beyond
 
 
 @inline
 def shift_precision(priors: Priors, pairs: np.ndarray) -> Vector:
-    """Return that of the normal prior which pulls on each pair's shift as Student's does."""
+    """Return that of the normal prior which pulls on each pair's shift as Student's does.
+
+    It is minus the gradient of Student's log density at d, over d.
+    """
     x = from_lanes(pairs["x"]) - priors.shift_mean.real
     y = from_lanes(pairs["y"]) - priors.shift_mean.imag
     return (FREEDOM + 2) / (x * x + y * y + FREEDOM * priors.shift_variance)
@@ -107,11 +125,15 @@ def shift_precision(priors: Priors, pairs: np.ndarray) -> Vector:
 
 @inline
 def log_ratio(variance: float, product: Vector, energy: Vector) -> Vector:
-    """Return log E[exp(gain product - gain² energy / 2)] over a normal gain around 1."""
+    """Return log E[exp(gain product - gain² energy / 2)] over a normal gain around 1.
+
+    The integral over the gain is Gaussian, and completing the square gives this closed form.
+    """
     spread = 1 + variance * energy
     return (product * (1 + variance / 2 * product) - energy * 0.5) / spread - log(spread) * 0.5
 
 
 @inline
 def mean_gain(variance: float, product: Vector, energy: Vector) -> Vector:
-    return clip((1 + variance * product) / (1 + variance * energy), 0.2, 3.0)
+    """Return the posterior mean of the gain that `log_ratio` integrates over, within limits."""
+    return clip((1 + variance * product) / (1 + variance * energy), LOWEST_GAIN, HIGHEST_GAIN)

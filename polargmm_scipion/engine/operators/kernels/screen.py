@@ -39,22 +39,30 @@ def screen(
 ) -> np.ndarray:
     """Return up to `most` pairs for each particle: the templates that might be right, best first.
 
+    `spectra` is (particles, 2 * frequencies) and `weights` (particles, rings).
     `starts` has a pair for each particle. Around one of reach r, the shifts
     `points[grids[r, 0] : grids[r, 1]]` are tried, in its frame. A WIDE grid is tried on the
     `outline` alone, and leaves its likely cells to the `level`.
     """
-    count, centres = len(level.templates.log_shares), starts
-    best, where = np.full(count, -np.inf, np.float32), np.zeros(count, np.intp)
-    pairs, found = np.zeros(len(starts) * most, PAIR), 0
+    count = len(level.templates.log_shares)
+    centres = starts
+    best = np.full(count, -np.inf, np.float32)
+    where = np.zeros(count, np.intp)
+    pairs = np.zeros(len(starts) * most, PAIR)
+    found = 0
     for locating in (True, False):
-        own, trials = outline if locating else level, _lay_grids(centres, grids, points, locating)
-        tiles, ring_weights = new_tiles(own.basis), new_tile(own.basis.rings)
+        own = outline if locating else level
+        trials = _lay_grids(centres, grids, points, locating)
+        tiles = new_tiles(own.basis)
+        ring_weights = new_tile(own.basis.rings)
         work = new_workspace(own.basis, own.angles, tiles.images)
         scores = new_tile(len(own.templates.log_shares))
         for start in range(0, len(trials), LANES):
             tile = trials[start : start + LANES]
             _score(spectra, weights, tile, ring_weights, own, priors, tiles, work, scores)
-            for trial in range(start, start + (0 if locating else len(tile))):
+            if locating:
+                continue
+            for trial in range(start, start + len(tile)):
                 lane = np.uintp(trial - start)
                 for t in range(count):
                     better = scores[t, lane] > best[t]
@@ -64,9 +72,11 @@ def screen(
                     shortlist = pairs[found : found + min(most, count)]
                     found += _shortlist(best, where, trials, own.templates.log_shares, shortlist)
                     for t in range(count):
-                        best[t], where[t] = -math.inf, trial + 1
+                        best[t] = -math.inf
+                        where[t] = trial + 1
         if locating:
-            centres = _likely_cells(starts, trials, grids[WIDE, 1] - grids[WIDE, 0], 2 * most)
+            each = grids[WIDE, 1] - grids[WIDE, 0]
+            centres = _likely_cells(starts, trials, each, 2 * most)
     return pairs[:found]
 
 
@@ -79,14 +89,16 @@ def _lay_grids(
     for centre in centres:
         if (centre["reach"] == WIDE) == wide:
             count += grids[centre["reach"], 1] - grids[centre["reach"], 0]
-    trials, count = np.empty(count, PAIR), 0
+    trials = np.empty(count, PAIR)
+    count = 0
     for centre in centres:
         if (centre["reach"] == WIDE) == wide:
             back = complex(math.cos(centre["frame"]), -math.sin(centre["frame"]))
             for point in points[grids[centre["reach"], 0] : grids[centre["reach"], 1]]:
+                offset = point * back
                 trials[count] = centre
-                trials[count]["x"] += (point * back).real
-                trials[count]["y"] += (point * back).imag
+                trials[count]["x"] += offset.real
+                trials[count]["y"] += offset.imag
                 count += 1
     return trials
 
@@ -94,19 +106,23 @@ def _lay_grids(
 @allocating
 def _likely_cells(starts: np.ndarray, trials: np.ndarray, each: int, most: int) -> np.ndarray:
     """Put up to `most` cells in place of each WIDE start, from its `each` trials."""
-    centres, count, used = np.empty(len(starts) + len(trials) // each * most, PAIR), 0, 0
+    centres = np.empty(len(starts) + len(trials) // each * most, PAIR)
+    count = 0
+    used = 0
     for start in starts:
         if start["reach"] != WIDE:
             centres[count] = start
             count += 1
             continue
-        own, used = trials[used : used + each], used + each
+        own = trials[used : used + each]
+        used += each
         lowest = _lowest(own[_argmax(own["ratio"])]["ratio"])
         for rank in range(min(most, each)):
             cell = own[_argmax(own["ratio"])]
             if rank and not cell["ratio"] >= lowest:
                 break
-            cell["reach"], cell["ratio"] = CELL, -math.inf
+            cell["reach"] = CELL
+            cell["ratio"] = -math.inf
             centres[count] = cell
             count += 1
     return centres[:count]
@@ -130,7 +146,8 @@ def _score(
     gather(weights, trials["row"], basis.rings, ring_weights)
     expand(basis, from_lanes(trials["x"]), from_lanes(trials["y"]), splat(0.0), tiles)
     rotate(basis, from_lanes(trials["frame"]), work)
-    log_prior, best = log_shift_density(priors, trials), splat(-math.inf)
+    log_prior = log_shift_density(priors, trials)
+    best = splat(-math.inf)
     for t in range(len(scores)):
         energy = splat(0.0)
         for ring in range(basis.rings):
@@ -153,10 +170,12 @@ def _shortlist(
 ) -> int:
     """Fill the first `pairs` from one particle's best scores, which are used up. Count them."""
     top = _argmax(best)
-    highest, lead = best[top], best[top] - log_shares[top]
+    highest = best[top]
+    lead = best[top] - log_shares[top]
     for rank in range(len(pairs)):
         pairs[rank] = trials[where[top]]
-        pairs[rank]["template"], best[top] = top, -math.inf
+        pairs[rank]["template"] = top
+        best[top] = -math.inf
         top = _argmax(best)
         if rank == 0:
             pairs[0]["rival"] = top
@@ -168,8 +187,10 @@ def _shortlist(
 
 @routine
 def _argmax(values: np.ndarray) -> int:
-    top, highest = 0, values[0]
+    top = 0
+    highest = values[0]
     for index in range(len(values)):
         if values[index] > highest:
-            top, highest = index, values[index]
+            top = index
+            highest = values[index]
     return top

@@ -5,6 +5,40 @@ own. Vectors are such values. They take + - * / and `abs`, among themselves and 
 
 A *tile* is a float32 array of shape (rows, LANES): one quantity in each row, one image in each
 lane. Lanes never mix, so no result depends on how images are dealt into tiles.
+
+A kernel takes LANES images at a time. It gathers them into a tile, computes as if there were one
+image, and scatters the results. This one returns the length of each row of a float32 matrix:
+
+    import numpy as np
+
+    from polargmm_scipion.engine.operators.kernels.compiler import kernel
+    from polargmm_scipion.engine.operators.kernels.simd import LANES, load, splat, sqrt, to_lanes
+    from polargmm_scipion.engine.operators.kernels.tiles import gather, new_tile
+
+    @kernel
+    def row_lengths(matrix):
+        count, columns = matrix.shape
+        rows = np.arange(count)
+        tile = new_tile(columns)
+        lengths = np.empty(count, np.float32)
+        for start in range(0, count, LANES):
+            some = slice(start, start + LANES)
+            gather(matrix, rows[some], columns, tile)
+            total = splat(0.0)
+            for column in range(columns):
+                value = load(tile, column)
+                total += value * value
+            to_lanes(lengths[some], sqrt(total))
+        return lengths
+
+- The last tile needs no code of its own. `gather` and `from_lanes` fill spare lanes with the last
+  image, and `scatter` and `to_lanes` drop them.
+- Nothing here checks types or bounds. Tiles and matrices must be float32 and C-contiguous.
+- Start a sum with `splat(0.0)`: a variable cannot be first a number and then a vector.
+- Vectors have no comparisons and no unary minus. Write `if_greater(a, b, yes, no)` and `0 - a`.
+- `tiles.py` has cos, sin, exp, log and complex numbers.
+
+`compiler.py` tells which decorator to use, and how to debug.
 """
 
 from __future__ import annotations
@@ -24,8 +58,13 @@ LANES = 32 if "+avx512f" in CPU_FEATURES else 16  # two registers of AVX-512, or
 Vector = Any  # for annotations; it exists only in compiled code
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 
+# A float32 holds its exponent, plus a bias, above its mantissa (IEEE 754).
+MANTISSA_BITS = 23
+EXPONENT_BIAS = 127
+
 _INT = ir.IntType(32)
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
 
 
 class _VectorType(types.Type):
@@ -64,7 +103,8 @@ def _lowered(operation: Callable[..., Any]) -> Callable[..., Any]:
 
 def _llvm(name: str) -> Callable[..., Any]:
     def call(builder: Any, a: Any) -> Any:
-        kind, full_name = ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.{name}.v{LANES}f32"
+        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        full_name = f"llvm.{name}.v{LANES}f32"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [a])
 
     return call
@@ -105,8 +145,11 @@ def rint(_: Any, a: Any) -> Any:
 @intrinsic
 def if_greater(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     """Return `yes` where a > b, and `no` elsewhere."""
-    choose = _lowered(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered(">", a, b), yes, no))
-    return _vector(a, b, yes, no), choose
+
+    def choose(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+    return _vector(a, b, yes, no), _lowered(choose)
 
 
 @intrinsic
@@ -114,8 +157,8 @@ def two_to(_: Any, whole: Any) -> Any:
     """Return 2 to the power of whole numbers from -126 to 127."""
 
     def build(builder: Any, a: Any) -> Any:
-        biased = builder.add(builder.fptosi(a, _INTS), _INTS([127] * LANES))
-        return builder.bitcast(builder.shl(biased, _INTS([23] * LANES)), _FLOATS)
+        biased = builder.add(builder.fptosi(a, _INTS), _INTS([EXPONENT_BIAS] * LANES))
+        return builder.bitcast(builder.shl(biased, _INTS([MANTISSA_BITS] * LANES)), _FLOATS)
 
     return _vector(whole), _lowered(build)
 
@@ -125,8 +168,8 @@ def exponent(_: Any, positive: Any) -> Any:
     """Return floor(log2(positive))."""
 
     def build(builder: Any, a: Any) -> Any:
-        biased = builder.lshr(builder.bitcast(a, _INTS), _INTS([23] * LANES))
-        return builder.sitofp(builder.sub(biased, _INTS([127] * LANES)), _FLOATS)
+        biased = builder.lshr(builder.bitcast(a, _INTS), _INTS([MANTISSA_BITS] * LANES))
+        return builder.sitofp(builder.sub(biased, _INTS([EXPONENT_BIAS] * LANES)), _FLOATS)
 
     return _vector(positive), _lowered(build)
 
@@ -138,11 +181,18 @@ def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(_: Any, tile: Any, row: Any) -> Any:
-    return _vector(tile, types.intp), lambda c, b, s, v: b.load(_row(c, b, s, v), align=4)
+    """Return one row of a tile."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row(context, builder, signature, values), align=4)
+
+    return _vector(tile, types.intp), generate
 
 
 @intrinsic
 def store(_: Any, tile: Any, row: Any, value: Any) -> Any:
+    """Set one row of a tile."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _row(context, builder, signature, values), align=4)
 
@@ -200,14 +250,15 @@ def _transposed(builder: Any, a: Any, b: Any, c: Any, d: Any) -> list[Any]:
     def zipped(x: Any, y: Any) -> list[Any]:
         return [_shuffle(builder, x, y, [i + half for i in low]) for half in (0, 2)]
 
-    (e, f), (g, h) = zipped(a, c), zipped(b, d)
+    e, f = zipped(a, c)
+    g, h = zipped(b, d)
     return [*zipped(e, g), *zipped(f, h)]
 
 
 def _four_rows(context: Any, builder: Any, kind: Any, tile: Any, index: Any) -> list[Any]:
-    data = builder.bitcast(
-        context.make_array(kind)(context, builder, tile).data, _FLOATS.as_pointer()
-    )
+    """Point at the rows of a tile from 4 * index on."""
+    array = context.make_array(kind)(context, builder, tile)
+    data = builder.bitcast(array.data, _FLOATS.as_pointer())
     first = builder.gep(data, [builder.mul(index, index.type(4))])
     return [builder.gep(first, [index.type(i)]) for i in range(4)]
 
@@ -226,15 +277,16 @@ def gather_fours(_: Any, matrix: Any, rows: Any, fours: Any, tile: Any) -> Any:
         def joined(parts: list[Any]) -> Any:
             if len(parts) == 1:
                 return parts[0]
-            a, b = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+            half = len(parts) // 2
+            a = joined(parts[:half])
+            b = joined(parts[half:])
             return _shuffle(builder, a, b, list(range(2 * a.type.count)))
 
         with cgutils.for_range(builder, values[2]) as loop:
             parts = [builder.load(builder.gep(start, [loop.index]), align=4) for start in starts]
             columns = _transposed(builder, *(joined(parts[i::4]) for i in range(4)))
-            for column, at in zip(
-                columns, _four_rows(context, builder, tile, values[3], loop.index)
-            ):
+            places = _four_rows(context, builder, tile, values[3], loop.index)
+            for column, at in zip(columns, places):
                 builder.store(column, at, align=4)
 
     return types.void(matrix, rows, types.intp, tile), generate
@@ -245,10 +297,10 @@ def scatter_fours(_: Any, tile: Any, fours: Any, matrix: Any) -> Any:
     """Set matrix[lane, c] = tile[c, lane] for the first 4 * fours columns."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        count = builder.extract_value(
-            context.make_array(matrix)(context, builder, values[2]).shape, 0
-        )
-        last, starts = builder.sub(count, count.type(1)), []
+        array = context.make_array(matrix)(context, builder, values[2])
+        count = builder.extract_value(array.shape, 0)
+        last = builder.sub(count, count.type(1))
+        starts = []
         for lane in map(cgutils.intp_t, range(LANES)):
             row = builder.select(builder.icmp_signed("<", lane, last), lane, last)
             starts.append(_fours(context, builder, matrix, values[2], row))
@@ -256,7 +308,8 @@ def scatter_fours(_: Any, tile: Any, fours: Any, matrix: Any) -> Any:
             places = _four_rows(context, builder, tile, values[0], loop.index)
             rows = _transposed(builder, *(builder.load(at, align=4) for at in places))
             for lane in reversed(range(LANES)):  # spare lanes go to the last row, before its own
-                group, row = lane - lane % 4, rows[lane % 4]
+                group = lane - lane % 4
+                row = rows[lane % 4]
                 four = _shuffle(builder, row, row, list(range(group, group + 4)))
                 builder.store(four, builder.gep(starts[lane], [loop.index]), align=4)
 

@@ -55,10 +55,10 @@ def new_workspace(basis: Expansion, angles: Angles, images: np.ndarray) -> Works
     for order in range(len(basis.orders)):
         highest = max(highest, basis.orders[order, 0])
     return Workspace(
-        images,
-        new_tile(2 * highest + 2),
-        new_tile(2 * len(basis.orders)),
-        new_tile(4 * len(angles.values)),
+        images=images,
+        phasors=new_tile(2 * highest + 2),
+        series=new_tile(2 * len(basis.orders)),
+        products=new_tile(4 * len(angles.values)),
     )
 
 
@@ -81,14 +81,19 @@ def rotate(basis: Expansion, angle: Vector, work: Workspace) -> None:
 @inline
 def correlate_all(orders: np.ndarray, template: np.ndarray, work: Workspace) -> None:
     """Find the series of every lane with one template."""
-    j, one = np.uintp(0), np.uintp(1)
+    j = np.uintp(0)
+    one = np.uintp(1)
     for order in range(len(orders)):
         ar = br = ai = bi = splat(0.0)
         while j < np.uintp(2 * orders[order, 2]):  # too few turns to repay a `for`'s set-up
-            a, b = load(work.images, np.intp(j)), load(work.images, np.intp(j + one))
-            real, imag = template[j], template[j + one]
-            ar, br = ar + a * real, br + b * real
-            ai, bi = ai + a * imag, bi + b * imag
+            a = load(work.images, np.intp(j))
+            b = load(work.images, np.intp(j + one))
+            real = template[j]
+            imag = template[j + one]
+            ar += a * real
+            br += b * real
+            ai += a * imag
+            bi += b * imag
             j += one + one
         store_complex(work.series, order, (ar + bi, ai - br))
 
@@ -99,8 +104,10 @@ def correlate_each(orders: np.ndarray, templates: np.ndarray, work: Workspace) -
     for order in range(len(orders)):
         u = v = splat(0.0)
         for j in range(orders[order, 1], orders[order, 2]):
-            (a, b), (c, d) = load_complex(work.images, j), load_complex(templates, j)
-            u, v = u + a * c + b * d, v + a * d - b * c
+            a, b = load_complex(work.images, j)
+            c, d = load_complex(templates, j)
+            u = u + a * c + b * d
+            v = v + a * d - b * c
         store_complex(work.series, order, (u, v))
 
 
@@ -108,11 +115,14 @@ def correlate_each(orders: np.ndarray, templates: np.ndarray, work: Workspace) -
 def _sums(series: np.ndarray, table: np.ndarray, t: int, start: int, end: int) -> tuple:
     """Return the cosine and the sine sum over some orders at angle t, then those at t + 1."""
     c0 = s0 = c1 = s1 = splat(0.0)
-    here, there = table[t], table[t + 1]
+    here = table[t]
+    there = table[t + 1]
     for order in range(np.uintp(start), np.uintp(end)):
         u, v = load_complex(series, np.intp(order))
-        c0, s0 = c0 + u * here[order, 0], s0 + v * here[order, 1]
-        c1, s1 = c1 + u * there[order, 0], s1 + v * there[order, 1]
+        c0 += u * here[order, 0]
+        s0 += v * here[order, 1]
+        c1 += u * there[order, 0]
+        s1 += v * there[order, 1]
     return c0, s0, c1, s1
 
 
@@ -130,6 +140,7 @@ def highest_product(basis: Expansion, angles: Angles, series: np.ndarray) -> Vec
 
 @inline
 def _highest(even_cos: Vector, even_sin: Vector, odd_cos: Vector, odd_sin: Vector) -> Vector:
+    """Return the highest of the four values at ±t and pi ± t."""
     return even_cos + maximum(abs(even_sin + odd_sin) + odd_cos, abs(even_sin - odd_sin) - odd_cos)
 
 
@@ -140,16 +151,28 @@ def try_angles(basis: Expansion, angles: Angles, work: Workspace) -> tuple[Vecto
         even = _sums(work.series, angles.table, t, 0, basis.even_orders)
         odd = _sums(work.series, angles.table, t, basis.even_orders, len(basis.orders))
         for i in range(2):
-            c, s = even[2 * i] + angles.log_prior[t + i], even[2 * i + 1]
-            near, far = (c + odd[2 * i], s + odd[2 * i + 1]), (c - odd[2 * i], s - odd[2 * i + 1])
-            store_complex(work.products, 2 * (t + i), (near[0] + near[1], near[0] - near[1]))
-            store_complex(work.products, 2 * (t + i) + 1, (far[0] + far[1], far[0] - far[1]))
+            even_cos = even[2 * i] + angles.log_prior[t + i]
+            even_sin = even[2 * i + 1]
+            odd_cos = odd[2 * i]
+            odd_sin = odd[2 * i + 1]
+            # Half a turn further, the odd orders have the other sign.
+            near_cos = even_cos + odd_cos
+            near_sin = even_sin + odd_sin
+            far_cos = even_cos - odd_cos
+            far_sin = even_sin - odd_sin
+            place = 2 * (t + i)
+            store_complex(work.products, place, (near_cos + near_sin, near_cos - near_sin))
+            store_complex(work.products, place + 1, (far_cos + far_sin, far_cos - far_sin))
 
-    best, angle = splat(-math.inf), splat(0.0)
+    best = splat(-math.inf)
+    angle = splat(0.0)
     for row in range(len(work.products)):
-        here = angles.values[row // 4] * (1 - 2 * (row % 2)) + math.pi * (row % 4 // 2)
-        angle = if_greater(load(work.products, row), best, here, angle)
-        best = maximum(best, load(work.products, row))
+        sign = 1 - 2 * (row % 2)
+        half_turns = row % 4 // 2
+        here = angles.values[row // 4] * sign + math.pi * half_turns
+        product = load(work.products, row)
+        angle = if_greater(product, best, here, angle)
+        best = maximum(best, product)
     return best, angle
 
 
@@ -160,9 +183,11 @@ def step_to_peak(basis: Expansion, angles: Angles, angle: Vector, work: Workspac
     slope = curvature = splat(0.0)
     for order in range(len(basis.orders)):
         m = basis.orders[order, 0]
-        (u, v), (c, s) = load_complex(work.series, order), load_complex(work.phasors, m)
+        u, v = load_complex(work.series, order)
+        c, s = load_complex(work.phasors, m)
         real, imag = times(u, v, c, s)
-        slope, curvature = slope + imag * m, curvature + real * (m * m)
+        slope += imag * m
+        curvature += real * (m * m)
     newton = slope / maximum(curvature, splat(1e-9))
     return clip(newton, -angles.step / 2, angles.step / 2)
 
@@ -175,14 +200,19 @@ def average_over_angles(basis: Expansion, angles: Angles, work: Workspace) -> No
     """
     shares = work.products
     for t in range(len(angles.values)):
-        (a, b), (c, d) = load_complex(shares, 2 * t), load_complex(shares, 2 * t + 1)
+        # Fold the four quarters into the weights of cos and sin: for even orders, then for odd.
+        a, b = load_complex(shares, 2 * t)
+        c, d = load_complex(shares, 2 * t + 1)
         store_complex(shares, 2 * t, (a + b + c + d, a - b + c - d))
         store_complex(shares, 2 * t + 1, (a + b - c - d, a - b - c + d))
     for order in range(len(basis.orders)):
-        m, real, imag = basis.orders[order, 0], splat(0.0), splat(0.0)
+        m = basis.orders[order, 0]
+        real = splat(0.0)
+        imag = splat(0.0)
         for t in range(len(angles.values)):
             a, b = load_complex(shares, 2 * t + m % 2)
-            real, imag = real + a * angles.table[t, order, 0], imag + b * angles.table[t, order, 1]
+            real += a * angles.table[t, order, 0]
+            imag += b * angles.table[t, order, 1]
         store_complex(work.phasors, m, (real, imag))
     steer(basis.orders, work.phasors, work.images)
 
@@ -190,36 +220,50 @@ def average_over_angles(basis: Expansion, angles: Angles, work: Workspace) -> No
 @kernel
 def mix_radially(coefficients: np.ndarray, bounds: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Multiply (n, 2 * functions) coefficients by a real matrix with one block for each order."""
-    size, rows = coefficients.shape[1], np.arange(len(coefficients))
-    before, after, out = new_tile(size), new_tile(size), np.empty_like(coefficients)
+    size = coefficients.shape[1]
+    rows = np.arange(len(coefficients))
+    before = new_tile(size)
+    after = new_tile(size)
+    out = np.empty_like(coefficients)
     for start in range(0, len(out), LANES):
-        gather(coefficients, rows[start : start + LANES], size, before)
+        some = slice(start, start + LANES)
+        gather(coefficients, rows[some], size, before)
         for order in range(len(bounds) - 1):
             for j in range(bounds[order], bounds[order + 1]):
                 real = imag = splat(0.0)
                 for i in range(bounds[order], bounds[order + 1]):
                     a, b = load_complex(before, i)
-                    real, imag = real + a * matrix[i, j], imag + b * matrix[i, j]
+                    real += a * matrix[i, j]
+                    imag += b * matrix[i, j]
                 store_complex(after, j, (real, imag))
-        scatter(after, out[start : start + LANES])
+        scatter(after, out[some])
     return out
 
 
 @kernel
 def ring_powers(coefficients: np.ndarray, bounds: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-    """Return each image's power within each ring, averaged over its turns, (n, rings)."""
-    size, rings, rows = coefficients.shape[1], overlaps.shape[1], np.arange(len(coefficients))
-    tile, out = new_tile(size), np.empty((len(rows), rings), np.float32)
+    """Return each image's power within each ring, averaged over its turns, (n, rings).
+
+    `coefficients` is (n, 2 * functions), and `overlaps` is the basis's `ring_overlaps`.
+    """
+    size = coefficients.shape[1]
+    rings = overlaps.shape[1]
+    rows = np.arange(len(coefficients))
+    tile = new_tile(size)
+    out = np.empty((len(rows), rings), np.float32)
     for start in range(0, len(out), LANES):
-        gather(coefficients, rows[start : start + LANES], size, tile)
-        powers, pair = new_tile(rings), 0
+        some = slice(start, start + LANES)
+        gather(coefficients, rows[some], size, tile)
+        powers = new_tile(rings)
+        pair = 0
         for order in range(len(bounds) - 1):
             for j in range(bounds[order], bounds[order + 1]):
                 for i in range(bounds[order], j + 1):
-                    (a, b), (c, d) = load_complex(tile, i), load_complex(tile, j)
+                    a, b = load_complex(tile, i)
+                    c, d = load_complex(tile, j)
                     product = (a * c + b * d) * (1.0 if i == j else 2.0)
                     for ring in range(rings):
                         store(powers, ring, load(powers, ring) + product * overlaps[pair, ring])
                     pair += 1
-        scatter(powers, out[start : start + LANES])
+        scatter(powers, out[some])
     return out

@@ -21,12 +21,17 @@ from .simd import (
     two_to,
 )
 
+CACHE_LINE = 64  # bytes, on x86
+#: exp stops falling here, at 4e-18. The product of two such values is still a normal float32, and
+#: arithmetic on subnormal ones is slow.
+LOWEST_EXP_ARGUMENT = -40.0
+
 
 @allocating
 def new_tile(rows: int) -> np.ndarray:
     """Return a tile of zeros whose rows start on cache lines."""
-    room = np.zeros(rows * LANES + 16, np.float32)
-    skip = (64 - np.intp(room.ctypes.data) % 64) // 4
+    room = np.zeros(rows * LANES + CACHE_LINE // 4, np.float32)
+    skip = (CACHE_LINE - np.intp(room.ctypes.data) % CACHE_LINE) // 4
     return room[skip : skip + rows * LANES].reshape((rows, LANES))
 
 
@@ -61,8 +66,9 @@ def clip(a: Vector, low: float, high: float) -> Vector:
 
 @inline
 def cos(angle: Vector) -> Vector:
+    """Sum the Taylor series of sin(x) to x¹¹, for the x within ±pi/2 that has the same value."""
     turns = angle * (0.5 / math.pi)
-    x = (0.25 - abs(turns - rint(turns))) * (2 * math.pi)  # sin(x), within a quarter turn
+    x = (0.25 - abs(turns - rint(turns))) * (2 * math.pi)
     q = x * x
     tail = 1 / 5040 - q * (1 / 362_880 - q * (1 / 39_916_800))
     return x * (1 - q * (1 / 6 - q * (1 / 120 - q * tail)))
@@ -75,8 +81,8 @@ def sin(angle: Vector) -> Vector:
 
 @inline
 def exp(a: Vector) -> Vector:
-    """Never falls below exp(-40), since products of tinier numbers are slow."""
-    a = if_greater(a, -40.0, a, -40.0)
+    """Write exp(a) as 2^whole exp(x), and sum the Taylor series of exp(x) to x⁶."""
+    a = if_greater(a, LOWEST_EXP_ARGUMENT, a, LOWEST_EXP_ARGUMENT)
     whole = rint(a * (1 / math.log(2)))
     x = a - whole * math.log(2)
     tail = 1 / 24 + x * (1 / 120 + x * (1 / 720))
@@ -85,6 +91,7 @@ def exp(a: Vector) -> Vector:
 
 @inline
 def log(a: Vector) -> Vector:
+    """Write a as 2^whole m, and sum the series of log(m) = 2 artanh((m - 1) / (m + 1)) to x⁷."""
     whole = exponent(a * math.sqrt(2))
     mantissa = a * two_to(0 - whole)
     x = (mantissa - 1) / (mantissa + 1)

@@ -10,14 +10,23 @@ from __future__ import annotations
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .compiler import inline, kernel, routine
 from .simd import LANES, Vector, load, splat, store
-from .tiles import load_complex, new_tile, scatter, store_complex
+from .tiles import load_complex, new_tile, scatter, store_complex, times
 
 PANEL = 6  # sums that are taken at once; they fill the 16 registers of AVX2
+
+
+class StripTiles(NamedTuple):
+    """The tiles in which a strip of LANES columns is transformed."""
+
+    lines: np.ndarray  # (box + 1, LANES) pixels
+    terms: np.ndarray  # what is multiplied by the waves
+    sums: np.ndarray  # the products
 
 
 @kernel
@@ -32,12 +41,18 @@ def transform(
 ) -> None:
     """Set `out` to the Fourier coefficients of the images, each moved and times its gain.
 
-    `waves` (parts, panels, distances, PANEL) has some frequencies in each panel.
-    Shifts are x + iy, in boxes.
+    `images` is (n, box, box) and `out` (n, frequencies). `waves` (parts, panels, distances, PANEL)
+    has some frequencies in each panel. Shifts are x + iy, in boxes.
     """
-    box, count = images.shape[1], 2 * rings + 2
-    tiles = new_tile(box + 1), new_tile(4 * waves.shape[2]), new_tile(4 * PANEL * waves.shape[1])
-    once, twice = np.empty((box, count), np.float32), np.empty((count, count), np.float32)
+    box = images.shape[1]
+    count = 2 * rings + 2
+    tiles = StripTiles(
+        lines=new_tile(box + 1),
+        terms=new_tile(4 * waves.shape[2]),
+        sums=new_tile(4 * PANEL * waves.shape[1]),
+    )
+    once = np.empty((box, count), np.float32)
+    twice = np.empty((count, count), np.float32)
     for n in range(len(images)):
         _analyse_columns(images[n], waves, shifts[n].imag, 1.0, tiles, once)
         _analyse_columns(once, waves, shifts[n].real, np.float64(gains[n]), tiles, twice)
@@ -54,24 +69,34 @@ def transform_back(
     out: np.ndarray,
 ) -> None:
     """The adjoint of `transform`, from the first `frequencies`. Panels here hold distances."""
-    box, count = out.shape[1], 4 * waves.shape[2]
-    tiles = new_tile(count), new_tile(4 * PANEL * waves.shape[1]), new_tile(box + 1)
-    twice, once = np.zeros((count, count), np.float32), np.empty((count, box), np.float32)
+    box = out.shape[1]
+    count = 4 * waves.shape[2]
+    tiles = StripTiles(
+        terms=new_tile(count), sums=new_tile(4 * PANEL * waves.shape[1]), lines=new_tile(box + 1)
+    )
+    twice = np.zeros((count, count), np.float32)
+    once = np.empty((count, box), np.float32)
     for n in range(len(out)):
         _to_terms(spectra[n, :frequencies], quadrant, twice)
         _synthesise_columns(twice, waves, shifts[n].real, tiles, once)
         for first in range(0, box, LANES):
             first = _synthesise_strip(once, first, waves, shifts[n].imag, box, tiles)
             for y in range(box):
-                _copy_lanes(tiles[2][y], out[n, y, first:])
+                _copy_lanes(tiles.lines[y], out[n, y, first:])
 
 
 @routine
 def _to_spectrum(terms: np.ndarray, quadrant: np.ndarray, spectrum: np.ndarray) -> None:
     """`terms` has a row for each cosine and sine along y, and a column for each along x."""
     for q in range(len(quadrant)):
-        x, y, place, reflection = _unsigned(quadrant[q])
-        cc, cs, sc, ss = terms[y[0], x[0]], terms[y[0], x[1]], terms[y[1], x[0]], terms[y[1], x[1]]
+        cos_x, sin_x = _term_rows(quadrant[q, 0])
+        cos_y, sin_y = _term_rows(quadrant[q, 1])
+        place = np.uintp(quadrant[q, 2])
+        reflection = np.uintp(quadrant[q, 3])
+        cc = terms[cos_y, cos_x]
+        cs = terms[cos_y, sin_x]
+        sc = terms[sin_y, cos_x]
+        ss = terms[sin_y, sin_x]
         spectrum[place] = complex(cc - ss, -sc - cs)
         if reflection < np.uintp(len(spectrum)):
             spectrum[reflection] = complex(cc + ss, sc - cs)
@@ -81,35 +106,44 @@ def _to_spectrum(terms: np.ndarray, quadrant: np.ndarray, spectrum: np.ndarray) 
 def _to_terms(spectrum: np.ndarray, quadrant: np.ndarray, terms: np.ndarray) -> None:
     """The adjoint of `_to_spectrum`, with rows for x."""
     for q in range(len(quadrant)):
-        x, y, place, reflection = _unsigned(quadrant[q])
+        cos_x, sin_x = _term_rows(quadrant[q, 0])
+        cos_y, sin_y = _term_rows(quadrant[q, 1])
+        place = np.uintp(quadrant[q, 2])
+        reflection = np.uintp(quadrant[q, 3])
         a = spectrum[place]
         b = spectrum[reflection] if reflection < np.uintp(len(spectrum)) else np.complex64(0)
-        terms[x[0], y[0]], terms[x[0], y[1]] = a.real + b.real, b.imag - a.imag
-        terms[x[1], y[0]], terms[x[1], y[1]] = -a.imag - b.imag, b.real - a.real
+        terms[cos_x, cos_y] = a.real + b.real
+        terms[cos_x, sin_y] = b.imag - a.imag
+        terms[sin_x, cos_y] = -a.imag - b.imag
+        terms[sin_x, sin_y] = b.real - a.real
 
 
 @inline
-def _unsigned(row: np.ndarray) -> tuple:
-    """Return indices that need no check for a minus sign."""
-    x, y = (
-        (np.uintp(2 * row[0]), np.uintp(2 * row[0] + 1)),
-        (np.uintp(2 * row[1]), np.uintp(2 * row[1] + 1)),
-    )
-    return x, y, np.uintp(row[2]), np.uintp(row[3])
+def _term_rows(frequency: int) -> tuple:
+    """Return the rows of a frequency's cosine and sine. Unsigned indices need no check for < 0."""
+    row = 2 * frequency
+    return np.uintp(row), np.uintp(row + 1)
 
 
 @routine
 def _analyse_columns(
-    matrix: np.ndarray, waves: np.ndarray, shift: float, gain: float, tiles: tuple, out: np.ndarray
+    matrix: np.ndarray,
+    waves: np.ndarray,
+    shift: float,
+    gain: float,
+    tiles: StripTiles,
+    out: np.ndarray,
 ) -> None:
     """Fill each row of `out` with one column's products with the cosines and the sines."""
-    (box, columns), (lines, folded, sums) = matrix.shape, tiles
+    box, columns = matrix.shape
+    centre = box // 2
+    lines, folded, sums = tiles
     for first in range(0, columns, LANES):
         first = _read_strip(matrix, first, lines)
         store(lines, box, load(lines, 0))
         for d in range(waves.shape[2]):
-            even, odd = _folded(lines, box // 2, d)
-            far_even, far_odd = _folded(lines, box // 2, box // 2 - d)
+            even, odd = _folded(lines, centre, d)
+            far_even, far_odd = _folded(lines, centre, centre - d)
             if box % 2:
                 far_even = far_odd = splat(0.0)
             store_complex(folded, 2 * d, (even + far_even, odd - far_odd))
@@ -121,33 +155,37 @@ def _analyse_columns(
 
 @inline
 def _synthesise_columns(
-    matrix: np.ndarray, waves: np.ndarray, shift: float, tiles: tuple, out: np.ndarray
+    matrix: np.ndarray, waves: np.ndarray, shift: float, tiles: StripTiles, out: np.ndarray
 ) -> None:
     for first in range(0, matrix.shape[1], LANES):
         first = _synthesise_strip(matrix, first, waves, shift, out.shape[1], tiles)
-        scatter(tiles[2], out[first : first + LANES])
+        scatter(tiles.lines, out[first : first + LANES])
 
 
 @routine
 def _synthesise_strip(
-    matrix: np.ndarray, first: int, waves: np.ndarray, shift: float, box: int, tiles: tuple
+    matrix: np.ndarray, first: int, waves: np.ndarray, shift: float, box: int, tiles: StripTiles
 ) -> int:
-    """Fill the last tile with the pixels of some columns of cosines' and sines' coefficients."""
-    terms, sums, lines = tiles
+    """Fill `tiles.lines` with the pixels of some columns of cosines' and sines' coefficients."""
+    lines, terms, sums = tiles
+    centre = box // 2
     first = _read_strip(matrix, first, terms)
     _move(terms, shift, 1.0)
     _multiply(waves, terms, sums)
-    for d in range((box // 2 if box % 2 else box // 4) + 1):
-        (a, b), (c, e) = load_complex(sums, 2 * d), load_complex(sums, 2 * d + 1)
+    farthest = centre if box % 2 else box // 4
+    for d in range(farthest + 1):
+        even_cos, even_sin = load_complex(sums, 2 * d)
+        odd_cos, odd_sin = load_complex(sums, 2 * d + 1)
         if box % 2 == 0:
-            _unfold(lines, box // 2, box // 2 - d, a - c, e - b)
-        _unfold(lines, box // 2, d, a + c, b + e)
+            _unfold(lines, centre, centre - d, even_cos - odd_cos, odd_sin - even_sin)
+        _unfold(lines, centre, d, even_cos + odd_cos, even_sin + odd_sin)
     return first
 
 
 @inline
 def _folded(lines: np.ndarray, centre: int, distance: int) -> tuple[Vector, Vector]:
-    after, before = load(lines, centre + distance), load(lines, centre - distance)
+    after = load(lines, centre + distance)
+    before = load(lines, centre - distance)
     return after + before, after - before
 
 
@@ -180,10 +218,11 @@ def _copy_lanes(source: np.ndarray, target: np.ndarray) -> None:
 def _move(terms: np.ndarray, shift: float, gain: float) -> None:
     """Shift and scale a Fourier series."""
     if shift or gain != 1:
-        phasor, turn = complex(gain), cmath.rect(1.0, 2 * math.pi * shift)
+        phasor = complex(gain)
+        turn = cmath.rect(1.0, 2 * math.pi * shift)
         for k in range(len(terms) // 2):
-            (a, b), c, s = load_complex(terms, k), phasor.real, phasor.imag
-            store_complex(terms, k, (a * c - b * s, a * s + b * c))
+            real, imag = load_complex(terms, k)
+            store_complex(terms, k, times(real, imag, phasor.real, phasor.imag))
             phasor *= turn
 
 

@@ -51,27 +51,35 @@ def weigh(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Take the pairs through `passes`, whose rows name a level and what to do there.
 
+    `spectra` is (particles, 2 * frequencies) and `weights` (particles, rings).
     Return the pairs that are left, the place of each particle's best, and (pairs, 2 * functions)
     aligned images, which have no columns without `align`. A margin over a rival that has been
     dropped is multiplied by its level's `growths`.
     """
-    best, aligned = np.empty(len(pairs), np.intp), np.empty((0, 0), np.float32)
+    best = np.empty(len(pairs), np.intp)
+    aligned = np.empty((0, 0), np.float32)
     particles = 0
     for index in range(len(passes)):
         number, task = passes[index]
         level = levels[number]
-        basis, size = level.basis, level.templates.coefficients.shape[1]
-        aligned = np.empty((len(pairs), size * (align and index + 1 == len(passes))), np.float32)
-        tiles, spare = (
-            new_tiles(basis),
-            (new_tile(2 * size + basis.rings + 3), new_tile(basis.rings)),
-        )
+        basis = level.basis
+        size = level.templates.coefficients.shape[1]
+        is_last = index + 1 == len(passes)
+        columns = size if align and is_last else 0
+        aligned = np.empty((len(pairs), columns), np.float32)
+        tiles = new_tiles(basis)
+        own = new_tile(2 * size + basis.rings + 3)  # has room for any array of `Templates`
+        ring_weights = new_tile(basis.rings)
         work = new_workspace(basis, level.angles, tiles.images)
+        final = task != CLIMB
         for start in range(0, len(pairs), LANES):
-            tile = pairs[start : start + LANES]
-            _weigh_tile(spectra, weights, tile, level, priors, task != CLIMB, tiles, work, spare)
-            scatter(tiles.images, aligned[start : start + LANES])
-        if task != CLIMB:
+            some = slice(start, start + LANES)
+            tile = pairs[some]
+            _weigh_tile(
+                spectra, weights, tile, level, priors, final, tiles, work, own, ring_weights
+            )
+            scatter(tiles.images, aligned[some])
+        if final:
             particles = share_out(pairs, level.templates.log_shares, classes, best)
         if task == PRUNE:
             pairs = pairs[: _keep_probable(pairs, best[:particles], growths[number])]
@@ -88,27 +96,35 @@ def _weigh_tile(
     final: bool,
     tiles: Tiles,
     work: Workspace,
-    spare: tuple[np.ndarray, np.ndarray],
+    own: np.ndarray,
+    ring_weights: np.ndarray,
 ) -> None:
     """Fill in each pair's angle and energy, and take a Gauss-Newton step on its shift.
 
     If `final`, also fill in its variance, gain and ratio, and leave the posterior mean of the image
     in the template's frame in `work.images`.
     The ratio and the image follow the step by a Taylor series, which spares another expansion.
+    `own` and `ring_weights` are tiles for each lane's template and weights.
     """
-    (basis, angles, templates), (own, ring_weights) = level, spare
+    basis, angles, templates = level
     size = templates.coefficients.shape[1]
     gather(weights, tile["row"], basis.rings, ring_weights)
     gather(templates.ring_power, tile["template"], basis.rings, own)
     energy = _dot(ring_weights, own, basis.rings)
     gather(templates.curvature, tile["template"], 3, own)
     precision = shift_precision(priors, tile)
-    round_ = energy * load(own, 0) + precision
-    oval = energy * load(own, 1), energy * load(own, 2)
-    determinant = round_ * round_ - oval[0] * oval[0] - oval[1] * oval[1]
+    # The log posterior's curvature maps a shift d to isotropic d + anisotropic conj(d).
+    # Its eigenvalues are isotropic ± |anisotropic|.
+    isotropic = energy * load(own, 0) + precision
+    anisotropic = energy * load(own, 1), energy * load(own, 2)
+    determinant = (
+        isotropic * isotropic - anisotropic[0] * anisotropic[0] - anisotropic[1] * anisotropic[1]
+    )
     variance = (1.0 if priors.shift_limit else 0.0) / sqrt(determinant)
 
-    x, y, frame = from_lanes(tile["x"]), from_lanes(tile["y"]), from_lanes(tile["frame"])
+    x = from_lanes(tile["x"])
+    y = from_lanes(tile["y"])
+    frame = from_lanes(tile["frame"])
     gather(spectra, tile["row"], 2 * basis.frequencies, tiles.spectra)
     expand(basis, x, y, variance * (1.0 if final else 0.0), tiles)
     rotate(basis, frame, work)
@@ -135,7 +151,9 @@ def _weigh_tile(
         ratio += log_shift_density(priors, tile) + log(variance / priors.shift_variance)
         ratio += 1 - variance * precision
         gather(templates.slopes, tile["template"], 2 * size, own)
-        ratio += _step(priors, tile, work.images, own, size, precision, round_, oval)
+        ratio += _step(
+            priors, tile, work.images, own, size, precision, isotropic, anisotropic, determinant
+        )
     if final:
         to_lanes(tile["ratio"], ratio)
 
@@ -156,28 +174,34 @@ def _step(
     slopes: np.ndarray,
     size: int,
     precision: Vector,
-    round_: Vector,
-    oval: tuple,
+    isotropic: Vector,
+    anisotropic: tuple,
+    determinant: Vector,
 ) -> Vector:
     """Move the shifts and the images by Newton's step, and return the log-probability gained.
 
-    Images, slopes and the curvature are in the class's frame.
+    Images, slopes and the curvature are in the class's frame. For the gradient g, the inverse of
+    the curvature gives the step (isotropic g - anisotropic conj(g)) / determinant.
     """
-    x, y, angle = from_lanes(pairs["x"]), from_lanes(pairs["y"]), from_lanes(pairs["angle"])
-    c, s = cos(angle), sin(angle)
-    pull = times(x - priors.shift_mean.real, y - priors.shift_mean.imag, c, s)
-    a = _dot(images, slopes, size) - pull[0] * precision
-    b = _dot(images, slopes[size:], size) - pull[1] * precision
-    skew = times(oval[0], oval[1], a, 0 - b)
-    scale = 1 / (round_ * round_ - oval[0] * oval[0] - oval[1] * oval[1])
-    dx, dy = (round_ * a - skew[0]) * scale, (round_ * b - skew[1]) * scale
+    x = from_lanes(pairs["x"])
+    y = from_lanes(pairs["y"])
+    angle = from_lanes(pairs["angle"])
+    c = cos(angle)
+    s = sin(angle)
+    offset_x, offset_y = times(x - priors.shift_mean.real, y - priors.shift_mean.imag, c, s)
+    gradient_x = _dot(images, slopes, size) - offset_x * precision
+    gradient_y = _dot(images, slopes[size:], size) - offset_y * precision
+    skew_x, skew_y = times(anisotropic[0], anisotropic[1], gradient_x, 0 - gradient_y)
+    scale = 1 / determinant
+    dx = (isotropic * gradient_x - skew_x) * scale
+    dy = (isotropic * gradient_y - skew_y) * scale
     for row in range(size):
         change = load(slopes, row) * dx + load(slopes, size + row) * dy
         store(images, row, load(images, row) - change)
-    step = times(dx, dy, c, 0 - s)
-    to_lanes(pairs["x"], x + step[0])
-    to_lanes(pairs["y"], y + step[1])
-    return (a * dx + b * dy) * 0.5
+    step_x, step_y = times(dx, dy, c, 0 - s)
+    to_lanes(pairs["x"], x + step_x)
+    to_lanes(pairs["y"], y + step_y)
+    return (gradient_x * dx + gradient_y * dy) * 0.5
 
 
 @routine
@@ -206,19 +230,27 @@ def share_out(pairs: np.ndarray, log_shares: np.ndarray, classes: int, winners: 
             pairs[end]["share"] = pairs[end]["ratio"] + log_shares[pairs[end]["template"]]
             best = end if pairs[end]["share"] > pairs[best]["share"] else best
             end += 1
-        winner, total = pairs[best], 0.0
+        winner = pairs[best]
+        total = 0.0
         for pair in pairs[start:end]:
             total += math.exp(pair["share"] - winner["share"])
-        evidence, confidence, contested = winner["share"] + math.log(total), 0.0, False
-        rival, margin = pairs[start]["rival"], pairs[start]["margin"]
+        evidence = winner["share"] + math.log(total)
+        confidence = 0.0
+        contested = False
+        rival = pairs[start]["rival"]
+        margin = pairs[start]["margin"]
         for pair in pairs[start:end]:
             pair["share"] = math.exp(pair["share"] - evidence)
             if pair["template"] % classes == winner["template"] % classes:
                 confidence += pair["share"]
             elif not contested or winner["ratio"] - pair["ratio"] < margin:
-                rival, margin, contested = pair["template"], winner["ratio"] - pair["ratio"], True
-        winner["rival"], winner["margin"] = rival, margin
-        winner["evidence"], winner["confidence"] = evidence, min(confidence, 1.0)
+                rival = pair["template"]
+                margin = winner["ratio"] - pair["ratio"]
+                contested = True
+        winner["rival"] = rival
+        winner["margin"] = margin
+        winner["evidence"] = evidence
+        winner["confidence"] = min(confidence, 1.0)
         winners[count] = best
         count += 1
     return count
@@ -233,11 +265,15 @@ def _keep_probable(pairs: np.ndarray, winners: np.ndarray, growth: float) -> int
     count = index = 0
     for place in winners:
         best = pairs[place]
-        row, rival, margin, least = best["row"], best["rival"], best["margin"], RISK * best["share"]
+        row = best["row"]
+        rival = best["rival"]
+        margin = best["margin"]
+        least = RISK * best["share"]
         while index < len(pairs) and pairs[index]["row"] == row:
             if not pairs[index]["share"] < least:
                 pairs[count] = pairs[index]
-                pairs[count]["rival"], pairs[count]["margin"] = rival, margin * growth
+                pairs[count]["rival"] = rival
+                pairs[count]["margin"] = margin * growth
                 count += 1
             index += 1
     return count
@@ -255,9 +291,14 @@ def accumulate(
     weight_sums: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Add aligned images, in order, to the sufficient statistics of their classes."""
+    """Add aligned images, in order, to the sufficient statistics of their classes.
+
+    The first four arrays and `aligned` have a row for each image. `weights` is (particles, rings),
+    `sums` (classes, 2 * functions), `weight_sums` (classes, rings) and `counts` (classes,).
+    """
     for index in range(len(rows)):
-        label, factor = labels[index], shares[index] * gains[index]
+        label = labels[index]
+        factor = shares[index] * gains[index]
         _add(sums[label], factor, aligned[index])
         _add(weight_sums[label], factor * gains[index], weights[rows[index]])
         counts[label] += shares[index]
