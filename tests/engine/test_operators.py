@@ -11,7 +11,9 @@ from polargmm_scipion.engine.operators.grids import angle_grid, ring_grid
 from polargmm_scipion.engine.operators.scoring import Correlator, angle_table, peaks
 from polargmm_scipion.engine.operators.translation import CachedTranslation, translate
 
-PIXEL, RADIUS, BAND = 2.0, 36.0, 1 / 7
+PIXEL = 2.0
+RADIUS = 36.0
+BAND = 1 / 7
 each_box = pytest.mark.parametrize("box", [48, 45])
 each_seed = pytest.mark.parametrize("seed", range(3))
 
@@ -43,7 +45,8 @@ def assert_close(found, expected, tolerance=0.01):
 
 @each_box
 def test_spectra_are_the_direct_fourier_sum(box):
-    disc, image = FourierDisc(box, PIXEL, 9), np.random.default_rng(0).normal(size=(box, box))
+    disc = FourierDisc(box, PIXEL, 9)
+    image = np.random.default_rng(0).normal(size=(box, box))
     phases = (disc.frequencies.conj()[:, None] * PIXEL * pixel_positions(box).ravel()).real
     direct = np.exp(-2j * np.pi * phases) @ image.ravel() * 2**0.5 / box
     assert_close(disc.transform(image[None])[0], direct, 1e-5)
@@ -52,15 +55,18 @@ def test_spectra_are_the_direct_fourier_sum(box):
 @each_box
 @each_seed
 def test_spectra_keep_the_image_and_its_norm(box, seed):
-    disc, image = FourierDisc(box, PIXEL), blobs(box, seed)
-    spectrum, image = disc.transform(image), image - image.mean()
+    disc = FourierDisc(box, PIXEL)
+    image = blobs(box, seed)
+    spectrum = disc.transform(image)
+    image = image - image.mean()
     assert_close(disc.images(spectrum), image, 1e-4)
     assert np.linalg.norm(spectrum) == pytest.approx(np.linalg.norm(image), 1e-4)
 
 
 @each_box
 def test_coefficients_are_inner_products_with_bessel_functions(box):
-    basis, image = fourier_bessel(FourierDisc(box, PIXEL), RADIUS, BAND), blobs(box, 1)
+    basis = fourier_bessel(FourierDisc(box, PIXEL), RADIUS, BAND)
+    image = blobs(box, 1)
     position = PIXEL * pixel_positions(box) / RADIUS
     dense = np.empty(len(basis), complex)
     for order, rows in zip(basis.distinct_orders, basis.order_slices):
@@ -75,7 +81,8 @@ def test_coefficients_are_inner_products_with_bessel_functions(box):
 @each_box
 @each_seed
 def test_a_basis_holds_turns_and_mirrors_an_image(box, seed):
-    (basis, _), angle = make_basis(box), np.random.default_rng(seed).uniform(-7, 7)
+    basis, _ = make_basis(box)
+    angle = np.random.default_rng(seed).uniform(-7, 7)
     image = blobs(box, seed)
     z = encode(basis, image)
     assert_close(basis.disc.images(basis.synthesise(z)), image - image.mean())
@@ -99,7 +106,8 @@ def test_steerable_pca_equals_dense_pca_of_turned_and_mirrored_copies():
 @each_box
 @each_seed
 def test_every_translation_operator_moves_the_image(box, seed):
-    (basis, ones), grid = make_basis(box), ring_grid(4 + seed, 2)
+    basis, ones = make_basis(box)
+    grid = ring_grid(4 + seed, 2)
     spectrum = basis.disc.transform(blobs(box, seed))
     z = basis.expand(spectrum)
     expected = encode(basis, np.concatenate([blobs(box, seed, shift=shift) for shift in grid]))
@@ -109,7 +117,8 @@ def test_every_translation_operator_moves_the_image(box, seed):
 
 @each_seed
 def test_the_correlator_gives_image_inner_products_at_every_angle(seed):
-    basis, angles = make_basis(48)[0], angle_grid(12, np.random.default_rng(seed))
+    basis = make_basis(48)[0]
+    angles = angle_grid(12, np.random.default_rng(seed))
     templates = np.concatenate([blobs(48, 10 + n) for n in range(3)])
     images = encode(basis, np.concatenate([blobs(48, seed), blobs(48, seed + 1)]))
     series = Correlator(basis, encode(basis, templates))(images)
@@ -141,9 +150,18 @@ def test_the_ctf_follows_its_equation(seed):
     rng = np.random.default_rng(seed)
     u, v, angle, phase = rng.uniform([8e3, 8e3, 0, 0], [3e4, 3e4, 180, 120])
     kx, ky = rng.uniform(-0.15, 0.15, (2, 200))
-    k2, wavelength = kx**2 + ky**2, 0.0250793  # Å, at 200 kV
+    k2 = kx**2 + ky**2
+    wavelength = 0.0250793  # Å, at 200 kV
     defocus = (u + v + (u - v) * np.cos(2 * (np.arctan2(ky, kx) - np.radians(angle)))) / 2
     chi = np.pi * wavelength * k2 * (defocus - 0.5 * 2e7 * wavelength**2 * k2) + np.radians(phase)
     expected = np.sqrt(1 - 0.07**2) * np.sin(chi) + 0.07 * np.cos(chi)
-    found = Ctf(u, v, angle, 200, 2.0, 0.07, phase).evaluate(kx, ky)[0]
+    found = Ctf(
+        defocus_u=u,
+        defocus_v=v,
+        defocus_angle=angle,
+        voltage=200,
+        spherical_aberration=2.0,
+        amplitude_contrast=0.07,
+        phase_shift=phase,
+    ).evaluate(kx, ky)[0]
     np.testing.assert_allclose(found, expected, atol=1e-3)

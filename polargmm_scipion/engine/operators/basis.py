@@ -18,6 +18,16 @@ from .kernels.expansion import Expansion, expand_rows, synthesise_rows
 from .kernels.steerable import mix_radially
 from .packing import floats, pack_basis
 
+#: Bessel roots up to this are always kept. It is just past the second root of J_1, 7.02, so that
+#: the smallest basis still has two functions each of orders 0 and 1.
+LEAST_ROOT_LIMIT = 7.1
+#: J_m(x) dies away fast once m passes x. It is taken to be 0 from m = slope x + offset on, which is
+#: a margin against aliasing and not a tuned value.
+BESSEL_TAIL_SLOPE = 1.2
+BESSEL_TAIL_OFFSET = 32
+#: Of the largest eigenvalue. Weaker directions are dropped, as float32 has only seven digits.
+RANK_TOLERANCE = 1e-6
+
 
 class SteerableBasis:
     """Functions of known angular frequency, held as spectra on a Fourier disc.
@@ -28,7 +38,9 @@ class SteerableBasis:
 
     def __init__(self, disc: FourierDisc, orders: np.ndarray, profiles: np.ndarray) -> None:
         """`profiles` (functions, circles) is the real radial factor of each spectrum."""
-        self.disc, self.orders, self.profiles = disc, orders, profiles.astype("f4", order="C")
+        self.disc = disc
+        self.orders = orders
+        self.profiles = profiles.astype("f4", order="C")
         self.distinct_orders, starts, sizes = np.unique(
             orders, return_index=True, return_counts=True
         )
@@ -73,9 +85,11 @@ class SteerableBasis:
         """
         rows = np.arange(len(spectra)) if rows is None else rows
         out = np.empty((len(rows), len(self)), np.complex64)
-        weights, moves = self._each(ring_weights, len(rows)), np.full(len(rows), shifts, "c8")
-        data = self._checked(spectra, len(self.disc)), np.ascontiguousarray(rows, np.intp)
-        expand_rows(self.packed, *data, weights, floats(moves[:, None]), floats(out))
+        weights = self._each(ring_weights, len(rows))
+        moves = np.full(len(rows), shifts, np.complex64)[:, None]
+        values = self._checked(spectra, len(self.disc))
+        rows = np.ascontiguousarray(rows, np.intp)
+        expand_rows(self.packed, values, rows, weights, floats(moves), floats(out))
         return out
 
     def synthesise(
@@ -83,8 +97,9 @@ class SteerableBasis:
     ) -> np.ndarray:
         """Return the spectra of sums of the functions; the adjoint of `expand`."""
         out = np.empty((len(coefficients), len(self.disc)), np.complex64)
-        data = self._checked(coefficients, len(self)), self._each(ring_weights, len(out))
-        synthesise_rows(self.packed, *data, floats(out))
+        values = self._checked(coefficients, len(self))
+        weights = self._each(ring_weights, len(out))
+        synthesise_rows(self.packed, values, weights, floats(out))
         return out
 
     def rotate(self, coefficients: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -109,9 +124,10 @@ class SteerableBasis:
 
     def overlaps(self, other: SteerableBasis, ring_weights: np.ndarray) -> np.ndarray:
         """Return the matrix that takes coefficients to another basis. Both are `whitened`."""
-        weights = min(self, other, key=lambda basis: len(basis.disc))._on_circles(ring_weights)
-        own, others = (basis.profiles[:, : len(weights)] for basis in (self, other))
-        overlaps = own * weights.astype(np.float32) @ others.T
+        smaller = min(self, other, key=lambda basis: len(basis.disc))
+        weights = smaller._on_circles(ring_weights).astype(np.float32)
+        circles = len(weights)
+        overlaps = self.profiles[:, :circles] * weights @ other.profiles[:, :circles].T
         return overlaps * (self.orders[:, None] == other.orders)
 
     def whitened(self, ring_weights: np.ndarray) -> SteerableBasis:
@@ -121,7 +137,7 @@ class SteerableBasis:
         def whiten(rows: slice) -> np.ndarray:
             profiles = self.profiles[rows].astype(float)
             values, vectors = np.linalg.eigh(profiles * weights @ profiles.T)
-            kept = values > 1e-6 * values[-1]
+            kept = values > RANK_TOLERANCE * values[-1]
             return (vectors[:, kept] / np.sqrt(values[kept])).T
 
         return self._recombined(whiten)
@@ -137,12 +153,14 @@ class SteerableBasis:
         real, other = (np.concatenate([each.real, each.imag]).T for each in (a, b))
         for order, rows in zip(self.distinct_orders, self.order_slices):
             block = real[rows] @ other[rows].T
-            out[rows, rows] = (block + block.T) * (0.25 if order else 0.5)
+            dimensions = 2 if order else 1
+            out[rows, rows] = (block + block.T) * (0.5 / dimensions)
         return out
 
     def eigenvectors(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Diagonalise a `covariance` order by order; return eigenvalues and column vectors."""
-        values, vectors = np.empty(len(self), np.float32), np.zeros(covariance.shape, np.float32)
+        values = np.empty(len(self), np.float32)
+        vectors = np.zeros(covariance.shape, np.float32)
         for rows in self.order_slices:
             values[rows], vectors[rows, rows] = np.linalg.eigh(covariance[rows, rows])
         return values, vectors
@@ -186,15 +204,16 @@ def fourier_bessel(disc: FourierDisc, radius: float, frequency: float) -> Steera
     integral), peaked where 2 pi radius k = z.
     """
     disc = disc.within(frequency + 0.5 / radius)
-    limit = max(2 * np.pi * radius * min(frequency, disc.ring_frequencies[-1]), 7.1)
-    x = 2 * np.pi * radius * disc.radii
+    circumference = 2 * np.pi * radius
+    limit = max(circumference * min(frequency, disc.ring_frequencies[-1]), LEAST_ROOT_LIMIT)
+    x = circumference * disc.radii
     scale = 2 * np.sqrt(2 * np.pi) * radius / disc.side
     # exp(i x sin t) has the Fourier coefficients J_m(x) (Jacobi and Anger).
-    turn = np.linspace(
-        0, 2 * np.pi, fft.next_fast_len(int(limit + 1.2 * x[-1]) + 32), endpoint=False
-    )
-    bessels = fft.fft(np.exp(1j * np.sin(turn)[:, None] * x), axis=0).real / len(turn)
-    orders, profiles = [], []
+    samples = fft.next_fast_len(int(limit + BESSEL_TAIL_SLOPE * x[-1]) + BESSEL_TAIL_OFFSET)
+    turn = np.linspace(0, 2 * np.pi, samples, endpoint=False)
+    bessels = fft.fft(np.exp(1j * np.sin(turn)[:, None] * x), axis=0).real / samples
+    orders = []
+    profiles = []
     for order in sorted(range(int(limit)), key=lambda m: m % 2):
         roots = special.jn_zeros(order, int((limit - order) / np.pi) + 1)
         roots = roots[roots <= limit, None]

@@ -7,7 +7,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-OVERSAMPLING = 1.25  # of a binned disc; interpolation then aliases little of its outermost ring
+#: A binned box's Nyquist frequency over its outermost ring's. It is a compromise: interpolation
+#: then aliases little of that ring, and the cost grows as the square.
+BINNED_OVERSAMPLING = 1.25
+_CACHED_DISCS = 32  # a choice of cache size, which changes no result
 
 
 def pixel_positions(box: int) -> np.ndarray:
@@ -25,7 +28,8 @@ def unit_phasors(phase: np.ndarray) -> np.ndarray:
     """Return exp(i phase) as complex64; several times faster than `np.exp`."""
     phase = phase.astype(np.float32, copy=False)
     out = np.empty(phase.shape, np.complex64)
-    out.real, out.imag = np.cos(phase), np.sin(phase)
+    out.real = np.cos(phase)
+    out.imag = np.sin(phase)
     return out
 
 
@@ -39,14 +43,18 @@ class FourierDisc:
     """
 
     def __init__(self, box: int, pixel_size: float, rings: int | None = None) -> None:
-        self.box, self.pixel_size, self.side = box, pixel_size, box * pixel_size
+        self.box = box
+        self.pixel_size = pixel_size
+        self.side = box * pixel_size
         self.rings = min(rings or box, (box - 1) // 2)
-        y, x = np.mgrid[-self.rings : self.rings + 1, : self.rings + 1]
+        self._columns = self.rings + 1  # of a half plane
+        y, x = np.mgrid[-self.rings : self._columns, : self._columns]
         index = (x + 1j * y)[(x > 0) | (y > 0)]
         index = index[np.argsort(index.real**2 + index.imag**2, kind="stable")]
         index = index[np.abs(index) < self.rings + 0.5]
-        self._x, self._y = index.real.astype(int), index.imag.astype(int)
-        self._places = self._y % box * (self.rings + 1) + self._x  # in a flat half plane
+        self._x = index.real.astype(int)
+        self._y = index.imag.astype(int)
+        self._places = self._y % box * self._columns + self._x  # in a flat half plane
         self._factors = self._centring(box) * np.float32(2**0.5 / box)  # from there to a spectrum
         self.frequencies = index / self.side  # kx + i ky, in 1/Å
         self.ring = np.rint(np.abs(index)).astype(int) - 1  # from 0
@@ -59,7 +67,8 @@ class FourierDisc:
         )
         self.circle = circle  # frequencies of equal length lie on one circle
         self.radii = np.sqrt(squares) / self.side  # of the circles, in 1/Å
-        self.circle_starts, self.circle_rings = starts, self.ring[starts]
+        self.circle_starts = starts
+        self.circle_rings = self.ring[starts]
 
     @cached_property
     def quadrant(self) -> np.ndarray:
@@ -68,8 +77,9 @@ class FourierDisc:
         One on an axis has the place len(disc) for that.
         """
         upper = np.flatnonzero(self._y >= 0)
-        x, y = self._x[upper], self._y[upper]
-        places = np.full((self.rings + 1, 2 * self.rings + 1), len(self))
+        x = self._x[upper]
+        y = self._y[upper]
+        places = np.full((self._columns, 2 * self.rings + 1), len(self))
         places[self._x, self._y] = np.arange(len(self))
         return np.column_stack([x, y, upper, np.where(y > 0, places[x, -y], len(self))])
 
@@ -92,26 +102,27 @@ class FourierDisc:
 
     def binned(self, rings: int) -> FourierDisc:
         """Return `rings` in the smallest box in which images turn well; this disc if no smaller."""
-        box = 2 * fft.next_fast_len(int(np.ceil(OVERSAMPLING * rings)), real=True)
+        box = 2 * fft.next_fast_len(int(np.ceil(BINNED_OVERSAMPLING * rings)), real=True)
         return _disc(box, self.side / box, rings) if box < self.box else self
 
     def transform(self, images: np.ndarray) -> np.ndarray:
-        """Return the spectra of (n, box, box) images."""
-        rows = fft.rfft(images.astype(np.float32, copy=False))[..., : self.rings + 1]
-        half = fft.fft(rows, axis=1).reshape(len(images), self.box * (self.rings + 1))
+        """Return the spectra (n, frequencies) of (n, box, box) images."""
+        rows = fft.rfft(images.astype(np.float32, copy=False))[..., : self._columns]
+        half = fft.fft(rows, axis=1).reshape(len(images), self.box * self._columns)
         return half.take(self._places, axis=1) * self._factors
 
     def images(self, spectra: np.ndarray, box: int | None = None) -> np.ndarray:
         """Return the images of spectra, resampled to `box` pixels (above 2 * rings) if given."""
         box = box or self.box
         values = spectra * (self._centring(box).conj() * np.float32(box**2 / self.box / 2**0.5))
-        half = np.zeros((len(spectra), box, self.rings + 1), np.complex64)
+        half = np.zeros((len(spectra), box, self._columns), np.complex64)
         half[:, self._y, self._x] = values
-        half[:, : -self.rings - 1 : -1, 0] = half[:, 1 : self.rings + 1, 0].conj()
+        # The column x = 0 holds both members of its Friedel pairs.
+        half[:, : -self._columns : -1, 0] = half[:, 1 : self._columns, 0].conj()
         return fft.irfft(fft.ifft(half, axis=1, overwrite_x=True), box)
 
     def ramps(self, shifts: np.ndarray) -> np.ndarray:
-        """Return the factors that move an image by each of `shifts` (x + iy, Å)."""
+        """Return the factors (n, frequencies) that move an image by `shifts` (x + iy, Å)."""
         return unit_phasors(shifts.astype(np.complex64)[:, None].view(np.float32) @ self._slopes)
 
     def ring_sums(self, values: np.ndarray) -> np.ndarray:
@@ -130,7 +141,7 @@ class FourierDisc:
         return unit_phasors(2 * np.pi / box * ((self._x + self._y) * (box // 2) % box))
 
 
-_disc = lru_cache(maxsize=32)(FourierDisc)
+_disc = lru_cache(maxsize=_CACHED_DISCS)(FourierDisc)
 
 
 def power(values: np.ndarray) -> np.ndarray:

@@ -8,9 +8,13 @@ import numpy as np
 
 from ..parallel.pool import Pool
 
-POINTS_AT_ONCE = 4096  # or as many more as make whole micrographs
-LARGEST_PILE = 64  # of equal points that are all paired; more would cost their square
-SURVEYED, SURVEYED_PER_MICROGRAPH = 4000, 250  # points
+#: Points in one tree, or as many more as make whole micrographs. It only sizes the threads' tasks.
+POINTS_AT_ONCE = 4096
+#: Of equal points that are all paired. It bounds memory, since more would cost their square.
+LARGEST_PILE = 64
+#: The points that `survey` looks at, in all and on one micrograph. Both are bounds on its cost.
+SURVEYED = 4000
+SURVEYED_PER_MICROGRAPH = 250
 
 
 def near_pairs(
@@ -21,12 +25,14 @@ def near_pairs(
 
     def pairs_among(rows: np.ndarray) -> np.ndarray:
         rows = rows[np.lexsort([points[rows], micrographs[rows]])]
-        places = np.c_[points[rows].real, points[rows].imag, micrographs[rows] * (2 * radius + 1)]
+        heights = micrographs[rows] * (2 * radius + 1)  # sets micrographs out of each other's reach
+        places = np.c_[points[rows].real, points[rows].imag, heights]
         piled = np.zeros(len(rows), bool)
         piled[LARGEST_PILE:] = (places[LARGEST_PILE:] == places[:-LARGEST_PILE]).all(axis=1)
         tree = KDTree(places[~piled], balanced_tree=False)
         near = rows[~piled][tree.query_pairs(radius, output_type="ndarray").T]
-        return np.c_[near, [rows[np.flatnonzero(piled) - 1], rows[piled]]]
+        chained = [rows[np.flatnonzero(piled) - 1], rows[piled]]  # each to the one before it
+        return np.c_[near, chained]
 
     order = np.argsort(micrographs, kind="stable")
     starts = np.searchsorted(micrographs[order], micrographs[order[::POINTS_AT_ONCE]])
@@ -39,11 +45,13 @@ def connected(pairs: np.ndarray, count: int) -> np.ndarray:
     """Return for each of `count` rows the lowest row that a chain of `pairs` joins it to."""
     from scipy.sparse import coo_matrix, csgraph
 
-    roots, (linked, ends) = np.arange(count), np.unique(pairs.ravel(), return_inverse=True)
+    roots = np.arange(count)
+    linked, ends = np.unique(pairs.ravel(), return_inverse=True)
     if len(linked):
         links = coo_matrix((np.ones(pairs.shape[1]), ends.reshape(2, -1)), (len(linked),) * 2)
-        labels = csgraph.connected_components(links, directed=False)[1]
-        roots[linked] = linked[np.unique(labels, return_index=True)[1][labels]]
+        _, labels = csgraph.connected_components(links, directed=False)
+        _, firsts = np.unique(labels, return_index=True)
+        roots[linked] = linked[firsts[labels]]
     return roots
 
 
@@ -52,11 +60,14 @@ def survey(micrographs: np.ndarray, points: np.ndarray) -> Iterator[tuple[np.nda
     order = np.argsort(micrographs, kind="stable")
     edges = np.r_[0, np.flatnonzero(np.diff(micrographs[order])) + 1, len(order)]
     left = SURVEYED
-    for index in np.random.default_rng(0).permutation(np.flatnonzero(np.diff(edges) > 1)):
+    with_pairs = np.flatnonzero(np.diff(edges) > 1)
+    for index in np.random.default_rng(0).permutation(with_pairs):
         rows = order[edges[index] : edges[index + 1]]
-        rows = rows[np.argsort(np.abs(points[rows] - points[rows[0]]))[:SURVEYED_PER_MICROGRAPH]]
+        nearest_first = np.argsort(np.abs(points[rows] - points[rows[0]]))
+        rows = rows[nearest_first[:SURVEYED_PER_MICROGRAPH]]
         gaps = np.abs(points[rows, None] - points[rows])
         np.fill_diagonal(gaps, np.inf)
         yield rows, gaps
-        if (left := left - len(rows)) <= 0:
+        left -= len(rows)
+        if left <= 0:
             return

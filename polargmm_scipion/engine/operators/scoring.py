@@ -15,9 +15,8 @@ import numpy as np
 from .basis import SteerableBasis
 from .fourier import unit_phasors
 
-#: BLAS multiplies a strip this narrow without first copying it, and the scores of this many strips
-#: stay in cache between the product and the maximum.
-STRIP_COLUMNS, STRIPS = 128, 16
+STRIP_COLUMNS = 128  # BLAS multiplies a strip this narrow without first copying it
+STRIPS = 16  # the scores of this many stay in cache between the product and the maximum
 
 
 def angle_table(basis: SteerableBasis, angles: np.ndarray) -> np.ndarray:
@@ -51,8 +50,10 @@ def peaks(table: np.ndarray, series: np.ndarray) -> np.ndarray:
     tops = highest[:even].reshape(-1, STRIP_COLUMNS)
     scores = np.empty((len(table), STRIPS, STRIP_COLUMNS), np.float32)
     for start in range(0, len(strips), STRIPS):
-        some = strips[start : start + STRIPS]
-        np.matmul(table, some, out=scores[:, : len(some)].swapaxes(0, 1))
-        scores[:, : len(some)].max(axis=0, out=tops[start : start + STRIPS])
+        group = slice(start, start + STRIPS)
+        some = strips[group]
+        filled = scores[:, : len(some)]
+        np.matmul(table, some, out=filled.swapaxes(0, 1))
+        filled.max(axis=0, out=tops[group])
     highest[even:] = (table @ series[:, even:]).max(axis=0)
     return highest

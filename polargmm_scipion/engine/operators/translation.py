@@ -16,10 +16,12 @@ def translate(
 ) -> np.ndarray:
     """The paper's vanilla operator: decode, move each image by its own shift, and encode.
 
+    `coefficients` is (n, functions) and `shifts` (n,).
     The bases are orthonormal under `ring_weights`.
     """
     spectra = source.synthesise(coefficients)
-    if (missing := len(target.disc) - len(source.disc)) > 0:
+    missing = len(target.disc) - len(source.disc)
+    if missing > 0:
         spectra = np.pad(spectra, ((0, 0), (0, missing)))
     return target.expand(spectra, ring_weights, shifts)
 

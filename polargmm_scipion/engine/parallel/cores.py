@@ -37,9 +37,11 @@ def _quotas() -> Iterator[float]:
     for line in _words(_MEMBERSHIP, "\n"):
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers:
-            root, names = _CGROUPS, ["cpu.max"]
+            root = _CGROUPS
+            names = ["cpu.max"]
         elif "cpu" in controllers.split(","):  # version 1
-            root, names = _CGROUPS / "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+            root = _CGROUPS / "cpu"
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
         else:
             continue
         # A container may see its own group as the root, and the rest of the path not at all.

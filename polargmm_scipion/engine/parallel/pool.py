@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,6 +18,11 @@ from .cores import available_cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+#: Freeing one large block teaches glibc to recycle smaller ones. Otherwise it hands each temporary
+#: array back to the system, and a tenth of the run goes into page faults. This is 30 MiB, since
+#: glibc learns only from blocks of up to 32 MiB.
+_RECYCLED_BYTES = 30 * 2**20
+
 
 class Pool:
     """Threads share out blocks of particles; ranks hold particles and add up their statistics.
@@ -25,12 +31,16 @@ class Pool:
     """
 
     def __init__(self, threads: int = 1, comm: Any = None) -> None:
-        self.threads, self._comm = threads, comm
+        self.threads = threads
+        self._comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self._thread = threading.local()
         self._executor = ThreadPoolExecutor(
-            threads, "polargmm", setattr, (self._thread, "is_worker", True)
+            threads,
+            thread_name_prefix="polargmm",
+            initializer=setattr,
+            initargs=(self._thread, "is_worker", True),
         )
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -98,9 +108,7 @@ SERIAL = Pool()
 @contextmanager
 def open_pool(runtime: Runtime) -> Iterator[Pool]:
     """Choose the number of threads, and keep the BLAS library from starting any of its own."""
-    # Freeing one large block teaches glibc to recycle smaller ones. Otherwise it hands each
-    # temporary array back to the system, and a tenth of the run goes into page faults.
-    np.empty(30 * 2**20, np.uint8)
+    np.empty(_RECYCLED_BYTES, np.uint8)
     pool = Pool(runtime.threads or available_cores(), runtime.comm)
     try:
         with threadpool_limits(1):
@@ -113,4 +121,5 @@ def blocks(items: np.ndarray, size: int) -> list[np.ndarray]:
     """Cut `items` into near-equal blocks of at most `size`: one, or an even number."""
     if len(items) <= size:
         return [items] if len(items) else []
-    return np.array_split(items, 2 * -(-len(items) // (2 * size)))
+    pairs = math.ceil(len(items) / (2 * size))
+    return np.array_split(items, 2 * pairs)
