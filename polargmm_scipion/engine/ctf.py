@@ -7,6 +7,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
+# An electron accelerated by V volts has the wavelength h / sqrt(2 m e V (1 + e V / 2 m c²)).
+_WAVELENGTH_AT_ONE_VOLT = 12.2643247  # Å; h / sqrt(2 m e)
+_RELATIVITY_PER_VOLT = 0.978466e-6  # e / 2 m c²
+_ANGSTROMS_PER_MM = 1e7
+MAX_DEFOCUS = 1e6  # Å; a guard against corrupt values, far beyond any defocus in use
+
 
 @dataclass(frozen=True)
 class Ctf:
@@ -32,7 +38,7 @@ class Ctf:
         u, v, angle, voltage, aberration, contrast, phase = self._optics()
         finite = np.isfinite(u + v + angle + voltage + aberration + contrast + phase)
         in_focus = (u == 0) & (v == 0) & (phase == 0)  # how a failed CTF fit is written
-        plausible = (np.abs(u) < 1e6) & (np.abs(v) < 1e6) & (voltage > 0)
+        plausible = (np.maximum(np.abs(u), np.abs(v)) < MAX_DEFOCUS) & (voltage > 0)
         return finite & plausible & ~in_focus & (contrast >= 0) & (contrast <= 1)
 
     def evaluate(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
@@ -41,17 +47,27 @@ class Ctf:
         return np.sin(values, out=values)
 
     def phases(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        """Return the angles whose sines `evaluate` returns."""
+        """Return the angles whose sines `evaluate` returns.
+
+        At the frequency k in the direction t, for the wavelength L, the angle is
+
+            pi L defocus(t) k² - pi/2 Cs L³ k⁴ + phase shift + arcsin(amplitude contrast),
+
+        where defocus(t) = (u + v) / 2 + (u - v) / 2 cos(2 (t - defocus angle)).
+        """
         u, v, angle, voltage, aberration, contrast, phase = self._optics()
-        volts, twice = 1e3 * voltage, np.radians(2 * angle)
-        wavelength = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
-        mean, astigmatism = np.pi * wavelength * (u + v) / 2, np.pi * wavelength * (u - v) / 2
+        volts = 1e3 * voltage
+        twice = np.radians(2 * angle)
+        wavelength = _WAVELENGTH_AT_ONE_VOLT / np.sqrt(volts * (1 + _RELATIVITY_PER_VOLT * volts))
+        scale = np.pi * wavelength / 2
+        mean = scale * (u + v)
+        astigmatism = scale * (u - v)
         # The phase is a polynomial in frequency, so all particles cost one matrix product.
         weights = [
             mean,
             astigmatism * np.cos(twice),
             astigmatism * np.sin(twice),
-            -np.pi / 2 * 1e7 * aberration * wavelength**3,
+            -np.pi / 2 * _ANGSTROMS_PER_MM * aberration * wavelength**3,
             np.radians(phase) + np.arcsin(contrast),
         ]
         x, y = (k.ravel().astype(np.float32) for k in np.broadcast_arrays(kx, ky))
@@ -61,5 +77,14 @@ class Ctf:
         return values.reshape(len(u), *np.broadcast(kx, ky).shape)
 
     def _optics(self) -> list[np.ndarray]:
-        columns = (np.atleast_1d(getattr(self, f.name)).astype(float) for f in fields(self)[:7])
-        return list(np.broadcast_arrays(*columns))
+        """Return the seven numeric fields, in their order, each as (particles,)."""
+        columns = (
+            self.defocus_u,
+            self.defocus_v,
+            self.defocus_angle,
+            self.voltage,
+            self.spherical_aberration,
+            self.amplitude_contrast,
+            self.phase_shift,
+        )
+        return list(np.broadcast_arrays(*(np.atleast_1d(c).astype(float) for c in columns)))

@@ -13,9 +13,32 @@ from .ctf import Ctf
 
 MODELS = ("marginal", "polar")
 CENTERING_METHODS = ("classes", "em")
-MIN_BOX, MAX_BOX = 16, 2048
+
+# These limits catch slips, such as a wrong unit, and bound memory. They are set far outside what
+# is usual, and no result within them depends on them.
+MIN_BOX = 16
+MAX_BOX = 2048
 MAX_CLASSES = 2000
 MAX_PARTICLES = 50_000_000
+_LONGEST = 100_000  # Å
+_SAMPLINGS = 0.1, 10_000  # Å
+_ITERATION_COUNTS = 1, 1000
+_SETTING_RANGES = {
+    "classes": (1, MAX_CLASSES),
+    "diameter": (1, _LONGEST),
+    "max_shift": (0, _LONGEST),
+    "seed": (0, 2**63),
+    "centering_iterations": _ITERATION_COUNTS,
+    "iterations": _ITERATION_COUNTS,
+    "components": (1, 10_000),
+    "radius_ratio": (0.05, 1),
+    "band_limit": _SAMPLINGS,
+    "batch_size": (1, MAX_PARTICLES),
+    "angles": (4, 1440),
+    "shift_rings": (1, 20),
+    "duplicate_distance": (0, _LONGEST),
+    "average_pixel_size": _SAMPLINGS,
+}
 
 
 class Images(Protocol):
@@ -51,28 +74,30 @@ class Particles:
         shape = tuple(self.images.shape)
         if len(shape) != 3 or shape[1] != shape[2]:
             raise InputError(f"images have shape {shape}; give (particles, box, box)")
-        if not 0 < shape[0] <= MAX_PARTICLES:
-            raise InputError(f"there are {shape[0]:,} particles; give 1 to {MAX_PARTICLES:,}")
-        if not MIN_BOX <= shape[1] <= MAX_BOX:
-            raise InputError(f"the box is {shape[1]} pixels; extract at {MIN_BOX} to {MAX_BOX}")
+        count, box, _ = shape
+        if not 0 < count <= MAX_PARTICLES:
+            raise InputError(f"there are {count:,} particles; give 1 to {MAX_PARTICLES:,}")
+        if not MIN_BOX <= box <= MAX_BOX:
+            raise InputError(f"the box is {box} pixels; extract at {MIN_BOX} to {MAX_BOX}")
         if not 0 < self.pixel_size < math.inf:
             raise InputError(f"the pixel size is {self.pixel_size} Å; give a positive one")
-        columns = "groups", "micrographs", "coordinate_pixel_size", "tubes", "psi_priors", "signs"
-        extras = {**(vars(self.ctf) if self.ctf else {}), **{n: getattr(self, n) for n in columns}}
-        for name, values in extras.items():
-            if np.shape(values) not in ((), shape[:1]):
-                raise InputError(f"{name} has shape {np.shape(values)}; give ({shape[0]},)")
+        names = "groups", "micrographs", "coordinate_pixel_size", "tubes", "psi_priors", "signs"
+        ctf_columns = vars(self.ctf) if self.ctf else {}
+        own_columns = {name: getattr(self, name) for name in names}
+        for name, values in {**ctf_columns, **own_columns}.items():
+            if np.shape(values) not in ((), (count,)):
+                raise InputError(f"{name} has shape {np.shape(values)}; give ({count},)")
         last_group = 0 if self.groups is None else np.max(self.groups)
         if self.group_names is not None and len(self.group_names) <= last_group:
             raise InputError("group_names is too short; give a name to every group from 0")
         origins = self.origins
         if origins is not None and (
-            np.shape(origins) != (shape[0], 2) or not np.isfinite(origins).all()
+            np.shape(origins) != (count, 2) or not np.isfinite(origins).all()
         ):
-            raise InputError(f"origins must be finite numbers of shape ({shape[0]}, 2)")
-        if self.coordinates is not None and np.shape(self.coordinates) != (shape[0], 2):
+            raise InputError(f"origins must be finite numbers of shape ({count}, 2)")
+        if self.coordinates is not None and np.shape(self.coordinates) != (count, 2):
             raise InputError(
-                f"coordinates have shape {np.shape(self.coordinates)}; give ({shape[0]}, 2)"
+                f"coordinates have shape {np.shape(self.coordinates)}; give ({count}, 2)"
             )
 
     def __len__(self) -> int:
@@ -131,23 +156,7 @@ class Settings:
     def __post_init__(self) -> None:
         if self.model not in MODELS:
             raise InputError(f"the model is {self.model!r}; choose {' or '.join(MODELS)}")
-        ranges = {
-            "classes": (1, MAX_CLASSES),
-            "diameter": (1, 100_000),
-            "max_shift": (0, 100_000),
-            "seed": (0, 2**63),
-            "centering_iterations": (1, 1000),
-            "iterations": (1, 1000),
-            "components": (1, 10_000),
-            "radius_ratio": (0.05, 1),
-            "band_limit": (0.1, 10_000),
-            "batch_size": (1, MAX_PARTICLES),
-            "angles": (4, 1440),
-            "shift_rings": (1, 20),
-            "duplicate_distance": (0, 100_000),
-            "average_pixel_size": (0.1, 10_000),
-        }
-        check_ranges(self, ranges)
+        check_ranges(self, _SETTING_RANGES)
 
     def check_box(self, box: int, pixel_size: float) -> None:
         """Raise InputError unless these settings make sense for images of this size."""

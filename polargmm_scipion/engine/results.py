@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from .inputs import Model
 
-FRC_THRESHOLD = 1 / 3  # where the whole average has as much signal as noise
+#: Where the whole average has as much signal as noise: its ratio of the two is 2 FRC / (1 - FRC).
+FRC_THRESHOLD = 1 / 3
 KEPT_SCORE = 0.5  # a particle is kept if it is at least as likely to be whole as not
 
 #: The default of a field that is worked out from the others when it is left out.
@@ -146,4 +147,9 @@ class Classification:
     def model(self) -> Model:
         """The classes, for a later run to start from or align to."""
         shares = self.classes.sizes / self.classes.sizes.sum()
-        return Model(self.classes.averages, self.average_pixel_size, shares, self.diameter)
+        return Model(
+            averages=self.classes.averages,
+            pixel_size=self.average_pixel_size,
+            proportions=shares,
+            diameter=self.diameter,
+        )
