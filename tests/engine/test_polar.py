@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from polargmm_scipion.engine.models.polar.density import Density, Mixture, mixture_around, updated
+from polargmm_scipion.engine.models.polar.density import (
+    PolarDensity,
+    PolarParameters,
+    mixture_around,
+    updated,
+)
 from polargmm_scipion.engine.operators.scoring import angle_table
 from polargmm_scipion.engine.parallel.pool import Pool
 
@@ -21,9 +26,17 @@ def wrap(angle):
 
 def random_mixture(rng, classes=3):
     shape = classes, len(BASIS)
-    radii, phases = rng.uniform(20, 40, shape), rng.uniform(-np.pi, np.pi, shape) * TURNING
-    deviations = rng.uniform(1, 3, shape), rng.uniform(0.05, 0.15, shape)
-    return Mixture(rng.dirichlet(np.ones(classes)), radii, deviations[0], phases, deviations[1])
+    radii = rng.uniform(20, 40, shape)
+    phases = rng.uniform(-np.pi, np.pi, shape) * TURNING
+    radius_deviations = rng.uniform(1, 3, shape)
+    phase_deviations = rng.uniform(0.05, 0.15, shape)
+    return PolarParameters(
+        proportions=rng.dirichlet(np.ones(classes)),
+        radius_means=radii,
+        radius_deviations=radius_deviations,
+        phase_means=phases,
+        phase_deviations=phase_deviations,
+    )
 
 
 def draw(mixture, labels, rng):
@@ -45,9 +58,10 @@ def printed_log_density(mixture, z, label, phase_term):
 @pytest.mark.parametrize("seed", range(3))
 def test_fast_scores_equal_the_equations_at_every_angle(seed):
     rng = np.random.default_rng(seed)
-    mixture, angles = random_mixture(rng), np.array([0.0, 0.7, 4.0])
+    mixture = random_mixture(rng)
+    angles = np.array([0.0, 0.7, 4.0])
     z = draw(mixture, np.arange(3), rng)
-    fixed, series = Density(BASIS, mixture).terms(z)
+    fixed, series = PolarDensity(BASIS, mixture).terms(z)
     fast = fixed + (angle_table(BASIS, angles) @ series).reshape(3, 3, 3)
 
     def von_mises(difference, sigma):
@@ -61,15 +75,17 @@ def test_fast_scores_equal_the_equations_at_every_angle(seed):
     # Where a class has its weight, the von Mises form is the printed normal.
     for n in range(3):
         printed = printed_log_density(mixture, z[n], n, lambda d, s: stats.norm.logpdf(d, 0, s))
-        assert Density(BASIS, mixture)(z)[n, n] == pytest.approx(printed, abs=0.15)
+        assert PolarDensity(BASIS, mixture)(z)[n, n] == pytest.approx(printed, abs=0.15)
 
 
 def test_the_updates_are_the_printed_ones():
     rng = np.random.default_rng(0)
     old = random_mixture(rng)
-    z, shares = draw(old, rng.integers(3, size=60), rng), rng.dirichlet([0.3] * 3, 60)
+    z = draw(old, rng.integers(3, size=60), rng)
+    shares = rng.dirichlet([0.3] * 3, 60)
     new = updated(old, BASIS, z, shares, Pool())
-    r, phi = np.abs(z), np.angle(z)
+    r = np.abs(z)
+    phi = np.angle(z)
     for label, w in enumerate(shares.T):
         mu_r = np.average(r, 0, w)
         mu_phi = np.arctan2(np.average(np.sin(phi), 0, w), np.average(np.cos(phi), 0, w))
@@ -83,7 +99,7 @@ def test_the_updates_are_the_printed_ones():
 def test_a_coefficient_of_frequency_zero_keeps_its_sign():
     centres = np.zeros((2, len(BASIS)), np.complex64)
     centres[:, ~TURNING] = [[5], [-5]]
-    scores = Density(BASIS, mixture_around(BASIS, centres, np.ones(len(BASIS))))(centres)
+    scores = PolarDensity(BASIS, mixture_around(BASIS, centres, np.ones(len(BASIS))))(centres)
     assert scores.argmax(axis=1).tolist() == [0, 1]
 
 

@@ -13,16 +13,24 @@ from ...operators.fourier import power
 from ...operators.grids import angle_grid
 from ...operators.scoring import Correlator, angle_table, peaks
 
-SURPLUS = 3, 3, 2, 1.5, 1.2, 1, 1  # centres in each round, for each one that is wanted
-ANGLES = 60
+#: Centres in each round, for each one that is wanted. The schedule is a choice: it falls gradually,
+#: so that the centres that stay can take over the members of those that go.
+SURPLUS = 3, 3, 2, 1.5, 1.2, 1, 1
+SEEDING_ANGLES = 60  # as in the paper's grid
+#: Noise alone sets even twins apart, so distances count from this quantile of them. It is chosen as
+#: a minimum that a few outliers cannot move.
+TWIN_QUANTILE = 0.05
+_FAR = 1e12  # a squared distance beyond any real one, whose square is still finite
 
 
 def first_centres(
     basis: SteerableBasis, shifted: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return `count` centres for `shifted`, which is (images, shifts, functions), zero first."""
-    angles, each = angle_grid(ANGLES, rng), np.arange(len(shifted))
-    table, flat = angle_table(basis, angles), shifted.reshape(-1, len(basis))
+    angles = angle_grid(SEEDING_ANGLES, rng)
+    each = np.arange(len(shifted))
+    table = angle_table(basis, angles)
+    flat = shifted.reshape(-1, len(basis))
     energies = power(shifted).sum(axis=2).max(axis=1)
 
     def distances(centre: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,12 +39,13 @@ def first_centres(
         products = peaks(table, series).reshape(len(shifted), -1)
         shifts = products.argmax(axis=1)
         turns = (table @ series[:, each * shifted.shape[1] + shifts]).argmax(axis=0)
-        return power(centre).sum() + energies - 2 * products[each, shifts], shifts, angles[turns]
+        squares = power(centre).sum() + energies - 2 * products[each, shifts]
+        return squares, shifts, angles[turns]
 
-    centres, nearest = [], np.full(len(shifted), 1e12)
+    centres = []
+    nearest = np.full(len(shifted), _FAR)
     for _ in range(SURPLUS[0] * count):
-        # Noise alone sets even twins apart, so the odds count from the nearest distances.
-        odds = np.maximum(nearest - np.quantile(nearest, 0.05), 1e-6) ** 2
+        odds = np.maximum(nearest - np.quantile(nearest, TWIN_QUANTILE), 1e-6) ** 2
         centres.append(shifted[rng.choice(each, p=odds / odds.sum()), 0])
         nearest = np.minimum(nearest, distances(centres[-1])[0])
 
@@ -53,7 +62,8 @@ def _most_missed(distances: np.ndarray, count: int) -> np.ndarray:
     """Drop one centre after another, each time the one whose members lose least by moving on."""
     kept = np.arange(len(distances))
     while len(kept) > count:
-        first, second = np.partition(distances[kept], 1, axis=0)[:2]
-        losses = np.bincount(distances[kept].argmin(axis=0), second - first, len(kept))
+        remaining = distances[kept]
+        first, second = np.partition(remaining, 1, axis=0)[:2]
+        losses = np.bincount(remaining.argmin(axis=0), second - first, len(kept))
         kept = np.delete(kept, losses.argmin())
     return kept
