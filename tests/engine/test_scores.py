@@ -24,7 +24,8 @@ def judged(junk, kinds="empty,ice,carbon,broken,lump", **recipe):
 
 
 def test_the_gaussians_density_is_that_of_a_dense_covariance():
-    rng, basis = np.random.default_rng(0), fourier_bessel(FourierDisc(32, 1.0), 10, 0.15)
+    rng = np.random.default_rng(0)
+    basis = fourier_bessel(FourierDisc(32, 1.0), 10, 0.15)
     mixing = np.eye(len(basis)) + 0.4 * (basis.orders[:, None] == basis.orders)
     real, imag = rng.normal(size=(2, 20_000, len(basis))) @ mixing
     images = (real + 1j * imag * (basis.orders > 0)).astype(np.complex64)
@@ -44,7 +45,8 @@ def test_the_gaussians_density_is_that_of_a_dense_covariance():
 
 def test_the_score_tells_particles_from_every_kind_of_junk():
     simulation, result = judged(0.3)
-    found, real = result.particles, simulation.junk == 0
+    found = result.particles
+    real = simulation.junk == 0
     assert roc_auc_score(real, found.scores) > 0.98 and result.kept[real].mean() > 0.97
     for kind in np.unique(simulation.junk[~real]):
         assert result.kept[simulation.junk == kind].mean() < 0.25
@@ -56,7 +58,8 @@ def test_the_score_tells_particles_from_every_kind_of_junk():
 
 def test_a_particle_does_not_pay_for_its_defocus_nor_a_view_for_being_rare():
     simulation, result = judged(0.3, rarest=0.04)
-    real, defocus = simulation.junk == 0, simulation.ctf.defocus_u
+    real = simulation.junk == 0
+    defocus = simulation.ctf.defocus_u
     assert result.kept[real & (defocus < np.quantile(defocus, 0.2))].mean() > 0.96
     assert result.kept[simulation.views == 5].mean() > 0.85
 
@@ -67,7 +70,8 @@ def test_a_set_without_junk_is_kept():
 
 @pytest.mark.parametrize("share", [0, 0.08])
 def test_a_shell_with_a_piece_missing_is_dropped_and_one_with_a_neighbour_is_not(share):
-    rng, shell = np.random.default_rng(0), np.exp(-np.square(np.abs(POSITIONS) - 8) / 6)
+    rng = np.random.default_rng(0)
+    shell = np.exp(-np.square(np.abs(POSITIONS) - 8) / 6)
     kinds = np.where(rng.random(900) < share, 2, np.arange(900) % 2)
     references = [shell, shell + 0.7 * blob(15, 3), shell * (POSITIONS.real < 3)]
     kept = run(Particles(noisy(references, kinds, rng), 8.0), 1).kept

@@ -80,7 +80,9 @@ def evidence_of(*images, sizes=100, strength=30, seed=0, filaments=False, unexpl
 
     The members differ from their average by `unexplained` times its power, besides the noise.
     """
-    rng, disc, images = np.random.default_rng(seed), FourierDisc(BOX, PIXEL), np.concatenate(images)
+    rng = np.random.default_rng(seed)
+    disc = FourierDisc(BOX, PIXEL)
+    images = np.concatenate(images)
     sizes = np.broadcast_to(sizes, len(images))
     precision = np.minimum(0.1 + 40 * disc.ring_frequencies, 1) ** 2  # as after a CTF's first rise
     energy = np.abs(disc.transform(views("protein", 8))) ** 2 @ disc.spread(precision) / 2
@@ -96,8 +98,17 @@ def evidence_of(*images, sizes=100, strength=30, seed=0, filaments=False, unexpl
     weights = weights.astype(np.float32)
     unexplained = np.broadcast_to(unexplained, len(images))[labels]
     residuals = rng.chisquare(80, len(labels)) + 2 * means * unexplained
-    figures = labels, log_ratios, residuals, 2 * means
-    return ClassEvidence(disc, halves.astype(np.complex64), weights, *figures, DIAMETER, filaments)
+    return ClassEvidence(
+        disc=disc,
+        halves=halves.astype(np.complex64),
+        weights=weights,
+        labels=labels,
+        log_ratios=log_ratios,
+        residuals=residuals,
+        energies=2 * means,
+        diameter=DIAMETER,
+        filaments=filaments,
+    )
 
 
 def judge(evidence):
@@ -226,7 +237,8 @@ def test_faint_blurs_of_the_molecule_are_no_second_molecule(count):
 @pytest.mark.parametrize("seed", range(3))
 def test_views_that_agree_badly_are_kept_as_one_molecule(seed):
     """Each is bent, spread and scaled in its own way, as by flexing or in negative stain."""
-    rng, images = np.random.default_rng(seed), views("protein", 14, seed)
+    rng = np.random.default_rng(seed)
+    images = views("protein", 14, seed)
     for image in images:
         bend = ndimage.gaussian_filter(rng.normal(size=(2, BOX, BOX)), (0, 6, 6))
         grid = (np.indices(image.shape) - BOX // 2) * rng.uniform(0.85, 1.1) + BOX // 2
@@ -313,9 +325,11 @@ def test_noise_and_empty_classes_are_not_selected():
 def test_the_order_and_scale_of_the_classes_do_not_matter():
     evidence = evidence_of(views("protein", 7), views("barrel", 3), views("ice", 2))
     order = np.random.default_rng(0).permutation(12)
-    halves, labels = 1e3 * evidence.halves[order], np.argsort(order)[evidence.labels]
+    halves = 1e3 * evidence.halves[order]
+    labels = np.argsort(order)[evidence.labels]
     other = replace(evidence, halves=halves, weights=evidence.weights[order], labels=labels)
-    first, second = judge(evidence), judge(other)
+    first = judge(evidence)
+    second = judge(other)
     np.testing.assert_allclose(first.scores[order], second.scores, atol=0.003)
     np.testing.assert_array_equal(first.molecules[order], second.molecules)
 
@@ -327,7 +341,8 @@ def test_a_small_molecule_is_kept_whatever_diameter_is_given(diameter):
 
 
 def test_many_classes_are_compared_with_a_few_and_a_rare_species_is_found(monkeypatch):
-    pairs, search = [], CommonLines._search
+    pairs = []
+    search = CommonLines._search
 
     def counting(self, one, others):
         pairs.append(len(others))
@@ -341,7 +356,8 @@ def test_many_classes_are_compared_with_a_few_and_a_rare_species_is_found(monkey
 
 def filament(kind, turns):
     """Return horizontal segments, each turned about its axis."""
-    x, y = X[0], Y[0]
+    x = X[0]
+    y = Y[0]
     if kind == "tube":
         return [soft(abs(np.hypot(Y, Z) - 40) < 12).sum(axis=0) for _ in turns]
     pitch, rise = {"helix": (720, 27), "ribbon": (1400, 5)}[kind]

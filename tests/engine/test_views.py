@@ -24,10 +24,29 @@ BOX = 48
 def result_of(averages, sizes=None, frc=1.0, **fields):
     count = len(averages)
     sizes = np.full(count, 100) if sizes is None else np.array(sizes)
-    ones, curves = np.ones(count), np.full((count, BOX // 2 + 1), frc)
+    ones = np.ones(count)
+    curves = np.full((count, BOX // 2 + 1), frc)
     averages = np.array(averages, np.float32)
-    classes = Classes(averages, sizes, curves, 20 * ones, ones, ones, ones, ones > 0, **fields)
-    return Classification(None, classes, None, PHANTOM_FIELD / BOX, DIAMETER, 20, 20)
+    classes = Classes(
+        averages=averages,
+        sizes=sizes,
+        frc=curves,
+        resolution=20 * ones,
+        angular_accuracy=ones,
+        shift_accuracy=ones,
+        scores=ones,
+        selected=ones > 0,
+        **fields,
+    )
+    return Classification(
+        particles=None,
+        classes=classes,
+        diagnostics=None,
+        pixel_size=PHANTOM_FIELD / BOX,
+        diameter=DIAMETER,
+        max_shift=20,
+        band_limit=20,
+    )
 
 
 def projections(*tilts):
@@ -62,7 +81,8 @@ def test_correlation_finds_a_shift_that_the_centre_of_mass_hides():
 def test_many_classes_still_find_their_like(monkeypatch):
     images = projections(*((tilt, 2 * tilt) for tilt in range(0, 80, 8)))
     result = result_of(scrambled(np.repeat(images, 2, axis=0)))
-    whole, groups = correlations(result), group_views(result, np.ones(20, bool))
+    whole = correlations(result)
+    groups = group_views(result, np.ones(20, bool))
     monkeypatch.setattr(views, "SHIFTED_PAIRS", 60)
     quick = correlations(result)
     assert np.allclose(np.sort(quick)[:, -2], np.sort(whole)[:, -2], atol=1e-5)
@@ -86,7 +106,8 @@ def test_classes_from_every_direction_have_no_dominant_view(seed):
 def test_a_noisy_class_joins_its_view():
     images = projections((0, 0), (0, 0), (0, 0), (90, 0))
     images[2] += np.random.default_rng(0).normal(0, 1.7 * images.std(), (BOX, BOX))
-    chosen, frc = np.ones(4, bool), np.array([1, 1, 0.6, 1])[:, None]
+    chosen = np.ones(4, bool)
+    frc = np.array([1, 1, 0.6, 1])[:, None]
     assert group_views(result_of(images, frc=frc), chosen).tolist() == [1, 1, 1, 2]
     assert group_views(result_of(images), chosen)[2] != 1
 
@@ -126,7 +147,8 @@ def test_balance_raises_a_rare_view_of_a_real_run():
     result = run(simulation.particles, classes=6)
     result = replace(result, classes=replace(result.classes, molecules=np.ones(6, int)))
     found = group_views(result, result.classes.sizes > 0)[result.particles.labels]
-    stays, rare = balanced(found, result.particles.confidence, 1), simulation.views == 1
+    stays = balanced(found, result.particles.confidence, 1)
+    rare = simulation.views == 1
     assert stays[rare].mean() >= 0.95
     assert rare[stays].mean() >= 3 * rare.mean()
 
@@ -157,7 +179,8 @@ def test_full_balance_levels_views_but_not_down_to_a_tiny_one(sizes, kept):
 def test_more_balance_only_drops_more_and_the_least_confident_first(seed):
     rng = np.random.default_rng(seed)
     labels = rng.choice(8, 600, p=rng.dirichlet(np.full(8, 0.5)))
-    confidence, before = rng.random(600).round(1), labels > 0
+    confidence = rng.random(600).round(1)
+    before = labels > 0
     assert np.array_equal(balanced(labels, confidence, 0), before)
     for strength in (0.3, 0.7, 1):
         stays = balanced(labels, confidence, strength)

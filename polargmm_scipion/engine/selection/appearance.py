@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .gradients import Gradients
-from .sampling import BAND
+from .sampling import FINEST_CYCLES
 
 #: The least structure of a protein. Ice has 0.05 to 0.4, and the views of proteins 0.5 to 3.
 BLOB = 0.4
@@ -63,7 +63,7 @@ def contrasts(gradients: Gradients) -> np.ndarray:
 def _supported(gradients: Gradients) -> Gradients:
     """Fade out the solvent around each object, whose noise would pass for texture."""
     apart = np.abs(gradients.positions[:, None] - gradients.positions).astype(np.float32)
-    blur = np.exp(-0.5 * np.minimum(apart * 1.4 * BAND, 8) ** 2)
+    blur = np.exp(-0.5 * np.minimum(apart * 1.4 * FINEST_CYCLES, 8) ** 2)
     nearby = np.square(gradients.signal).sum(axis=1) @ (blur / blur.sum(axis=0))
     noise = np.square(gradients.noise).sum(axis=1).mean(axis=1, keepdims=True)
     support = (nearby / (nearby + 3 * noise + 1e-20))[:, None]
@@ -77,7 +77,8 @@ def _texture(gradients: Gradients) -> np.ndarray:
     v = A r + b. The texture is the least sum (v . gradient)² / sum |v|² |gradient|² of any such
     flow, which is an eigenvalue problem in its six coefficients.
     """
-    x, y = gradients.positions.real, gradients.positions.imag
+    x = gradients.positions.real
+    y = gradients.positions.imag
     terms = np.stack([np.ones(len(x)), x, y])
 
     def forms(images: np.ndarray) -> np.ndarray:

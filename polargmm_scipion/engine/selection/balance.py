@@ -23,7 +23,8 @@ def balanced(views: np.ndarray, confidence: np.ndarray, strength: float) -> np.n
     if not stays.any():
         return stays
     rows = np.flatnonzero(stays)
-    view, confidence = np.asarray(views)[rows], np.asarray(confidence, float)[rows]
+    view = np.asarray(views)[rows]
+    confidence = np.asarray(confidence, float)[rows]
     sizes = np.bincount(view)
     cap = round(sizes.max() ** (1 - strength) * level(sizes) ** strength)
     # Confidence is often exactly 1. Ties go by chance, or the last micrographs would lose them all.
@@ -39,7 +40,8 @@ def level(sizes: np.ndarray) -> int:
     sizes = np.sort(sizes[sizes > 0])
     if len(sizes) == 1:
         return int(sizes[0])
-    total, rarer = sizes.sum(), np.cumsum(sizes) - sizes
+    total = sizes.sum()
+    rarer = np.cumsum(sizes) - sizes
     smallest = sizes[np.argmax(rarer + sizes >= TINY_SHARE * total)]
     # A view well under an even share, and not much commoner than that one, is rare too.
     rare = sizes[sizes < min(2 * smallest, 2 / 3 * sizes.mean())].max(initial=smallest)

@@ -14,15 +14,16 @@ import numpy as np
 from ..operators.fourier import power, unit_phasors
 from ..parallel.pool import SERIAL, Pool
 from .gradients import Gradients
-from .sampling import CYCLES, DIRECTIONS, SHIFT_REACH
+from .sampling import CYCLES, LINE_DIRECTIONS, SHIFT_REACH
 
 
 class CommonLines:
     """Compares classes on demand, and remembers the answers."""
 
     def __init__(self, lines: np.ndarray, pool: Pool) -> None:
-        """Take complex (classes, DIRECTIONS, CYCLES) lines."""
-        self._lines, self._pool = lines, pool
+        """Take complex (classes, LINE_DIRECTIONS, CYCLES) lines."""
+        self._lines = lines
+        self._pool = pool
         self._powers = power(lines).sum(axis=2) + np.float32(1e-20)
         shifts = np.linspace(-SHIFT_REACH, SHIFT_REACH, 17)
         self._ramps = unit_phasors(2 * np.pi * shifts[:, None, None] * CYCLES)
@@ -32,9 +33,9 @@ class CommonLines:
     @classmethod
     def of(cls, gradients: Gradients, pool: Pool = SERIAL) -> CommonLines:
         """The slope along a line has the average's own line, times the frequency."""
-        along = (gradients.positions[:, None] * DIRECTIONS.conj()).real
+        along = (gradients.positions[:, None] * LINE_DIRECTIONS.conj()).real
         waves = unit_phasors(-2 * np.pi * along[..., None] * CYCLES).view(np.float32)
-        axes = np.array([DIRECTIONS.real, DIRECTIONS.imag], np.float32)[..., None]
+        axes = np.array([LINE_DIRECTIONS.real, LINE_DIRECTIONS.imag], np.float32)[..., None]
         slopes = (np.tensordot(gradients.signal, waves, 1) * axes).sum(axis=1)
         return cls(-1j * slopes.view(np.complex64), pool)
 
@@ -45,7 +46,8 @@ class CommonLines:
 
     def mismatch(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the mismatch of each class in `rows` with each in `columns`."""
-        known, searches = ~np.isnan(self._mismatch), []
+        known = ~np.isnan(self._mismatch)
+        searches = []
         for column in columns:
             if len(new := rows[~known[rows, column]]):
                 known[column, new] = True
@@ -61,7 +63,7 @@ class CommonLines:
 
         def agreement(other: int) -> float:
             products = posed @ self._lines[other].view(np.float32).T
-            best = products.reshape(-1, len(DIRECTIONS), len(DIRECTIONS)).max(axis=0)
+            best = products.reshape(-1, len(LINE_DIRECTIONS), len(LINE_DIRECTIONS)).max(axis=0)
             return 2 * (best / (self._powers[one][:, None] + self._powers[other])).max()
 
         return np.maximum(1 - np.array(list(map(agreement, others))), 0)

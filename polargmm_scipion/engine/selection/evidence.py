@@ -14,10 +14,10 @@ from ..operators.fourier import FourierDisc
 from ..operators.kernels.likelihood import RISK
 from ..operators.statistics import weighted_quantile
 from ..parallel.pool import blocks
-from .sampling import BAND
+from .sampling import FINEST_CYCLES
 
-HANDFUL = 10  # particles; the average of fewer is too noisy to hold other classes against
-EXPLAINED = 0.75  # of an image's power: what another must explain to stand for it
+MIN_RELIABLE_SIZE = 10  # particles; the average of fewer is too noisy to hold other classes against
+EXPLAINED_SHARE = 0.75  # of an image's power: what another must explain to stand for it
 #: A picker that takes the best of every thousand patches of noise lets them earn this many nats.
 #: Their average then looks like its template (Henderson 2013).
 PICKING_GAIN = np.log(1000)
@@ -91,7 +91,11 @@ class ClassEvidence:
     @cached_property
     def reliable(self) -> np.ndarray:
         """Tell for each class whether others can be held against it."""
-        return self.has_signal & (self.sizes >= HANDFUL) & (self.explained >= EXPLAINED)
+        return (
+            self.has_signal
+            & (self.sizes >= MIN_RELIABLE_SIZE)
+            & (self.explained >= EXPLAINED_SHARE)
+        )
 
     @cached_property
     def votes(self) -> np.ndarray:
@@ -119,11 +123,14 @@ def class_evidence(
     fit: Fit, counted: np.ndarray, residuals: np.ndarray, energies: np.ndarray
 ) -> ClassEvidence:
     """Average the `counted` particles of the sample coarsely, in the fit's two half sets."""
-    sample, pool, classes = fit.sample, fit.pool, len(fit.class_spectra()[1])
-    rings = sample.disc.within(1.3 * BAND / sample.diameter).rings
+    sample = fit.sample
+    pool = fit.pool
+    classes = len(fit.class_spectra()[1])
+    rings = sample.disc.within(1.3 * FINEST_CYCLES / sample.diameter).rings
     box = 2 * fft.next_fast_len(3 * rings // 2 + 1)
     disc = FourierDisc(box, sample.disc.side / box, rings)
-    align, slots = Aligner(disc), 2 * fit.matches.labels + sample.folds % 2
+    align = Aligner(disc)
+    slots = 2 * fit.matches.labels + sample.folds % 2
 
     def work(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         filled, members = np.unique(slots[rows], return_inverse=True)
@@ -144,13 +151,13 @@ def class_evidence(
         for column in (fit.matches.labels, fit.matches.evidence, residuals, energies)
     )
     return ClassEvidence(
-        disc,
-        halves,
-        weights,
-        labels,
-        ratios,
-        residuals,
-        energies,
-        sample.diameter,
-        sample.filaments,
+        disc=disc,
+        halves=halves,
+        weights=weights,
+        labels=labels,
+        log_ratios=ratios,
+        residuals=residuals,
+        energies=energies,
+        diameter=sample.diameter,
+        filaments=sample.filaments,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from ..operators.statistics import weighted_quantile
 from . import scores
 from .appearance import contrasts
-from .evidence import EXPLAINED, ClassEvidence
+from .evidence import EXPLAINED_SHARE, ClassEvidence
 from .gradients import Gradients
 from .scores import KEEP, SELECTED, Finding, passing
 
@@ -25,7 +25,8 @@ def examine_filaments(evidence: ClassEvidence, gradients: Gradients) -> list[Fin
     shape = np.column_stack([_continuity(gradients), _return(gradients)]) / LIMITS[:2]
     filaments = evidence.reliable & (shape.min(axis=1) >= 1)
     if not filaments.any():  # short rods, or a diameter far too large: nothing to go by
-        filaments, shape = evidence.reliable, np.maximum(shape, 1)
+        filaments = evidence.reliable
+        shape = np.maximum(shape, 1)
     contrast = contrasts(gradients)
     typical = weighted_quantile(contrast, evidence.votes * filaments, 0.5)
     margins = np.column_stack([shape, contrast / typical / LIMITS[2]])
@@ -33,7 +34,7 @@ def examine_filaments(evidence: ClassEvidence, gradients: Gradients) -> list[Fin
     def examine(index: int) -> Finding:
         if evidence.least_log_ratios[index] <= 0:
             return Finding(0.0, scores.NO_SIGNAL)
-        if evidence.explained[index] < EXPLAINED:
+        if evidence.explained[index] < EXPLAINED_SHARE:
             return Finding(SELECTED * evidence.explained[index], scores.SHAPELESS)
         score = passing(margins[index].min())
         fault = (scores.BROKEN, scores.EDGE, scores.WEAK)[margins[index].argmin()]

@@ -9,8 +9,8 @@ import numpy as np
 from ..operators.fourier import power
 from ..operators.grids import ring_grid
 from .evidence import ClassEvidence
-from .picks import Templates
-from .sampling import DIRECTIONS, SHIFT_REACH
+from .picks import ReferenceParts
+from .sampling import LINE_DIRECTIONS, SHIFT_REACH
 
 
 class Overlap(NamedTuple):
@@ -23,18 +23,23 @@ class Overlaps:
     """Lays classes over some views and their parts, in every pose and in both hands."""
 
     def __init__(self, evidence: ClassEvidence, views: np.ndarray) -> None:
-        self._evidence, transfers = evidence, evidence.transfers
-        templates = Templates(evidence.disc, evidence.averages[views], transfers, evidence.diameter)
+        self._evidence = evidence
+        transfers = evidence.transfers
+        templates = ReferenceParts(
+            evidence.disc, evidence.averages[views], transfers, evidence.diameter
+        )
         self._basis = basis = templates.basis
         self._amplitudes = basis.disc.spread(np.sqrt(transfers))
-        self._pieces, self._parts = templates.pieces, templates.is_part
+        self._pieces = templates.pieces
+        self._parts = templates.is_part
         self._energies = power(self._pieces).sum(axis=2) + 1e-20
         self._ramps = basis.disc.ramps(ring_grid(1.5 * SHIFT_REACH * evidence.diameter, 4))
-        turns = np.r_[DIRECTIONS, -DIRECTIONS][:, None] ** basis.distinct_orders
+        turns = np.r_[LINE_DIRECTIONS, -LINE_DIRECTIONS][:, None] ** basis.distinct_orders
         self._synthesis = turns.astype(np.complex64).view(np.float32).T
 
     def __call__(self, index: int) -> Overlap:
-        basis, evidence = self._basis, self._evidence
+        basis = self._basis
+        evidence = self._evidence
         spectra = np.stack([evidence.averages[index], evidence.noise[index]])
         spectra = spectra[:, : len(basis.disc)] * self._amplitudes
         total, noise = power(basis.expand(spectra)).sum(axis=1)

@@ -32,7 +32,8 @@ class Gaussian:
         `transfers` (n, rings) is each one's squared CTF over the noise. Where images are few, the
         density stays near white noise.
         """
-        self._basis, shares = basis, shares.astype(np.float32)
+        self._basis = basis
+        shares = shares.astype(np.float32)
         # The largest block of the covariance needs as many images as it has rows.
         prior = np.float32(np.diff(basis.order_bounds).max())
         total = shares.sum() + prior
@@ -41,7 +42,8 @@ class Gaussian:
         scatter = basis.covariance(centred * shares[:, None], centred)
         variances, self._axes = basis.eigenvectors((scatter + prior * np.eye(len(basis))) / total)
         self._mean = mean @ self._axes
-        self._floor, self._excess = variances.clip(max=1), (variances - 1).clip(min=0)
+        self._floor = variances.clip(max=1)
+        self._excess = (variances - 1).clip(min=0)
         rings = (np.square(self._axes.T @ basis.profiles) @ basis.disc.into_rings).T
         typical = (shares @ transfers + 1e-6) / (shares.sum() + 1e-6)
         self._gains = rings / (typical @ rings)

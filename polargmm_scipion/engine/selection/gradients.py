@@ -12,7 +12,7 @@ import numpy as np
 
 from ..operators.fourier import pixel_positions
 from .evidence import ClassEvidence
-from .sampling import BAND, mask
+from .sampling import FINEST_CYCLES, mask
 
 
 class Gradients(NamedTuple):
@@ -24,10 +24,10 @@ class Gradients(NamedTuple):
 
 
 def class_gradients(evidence: ClassEvidence) -> Gradients:
-    reach = 1.3 * BAND / evidence.diameter  # where the filter has died away
+    reach = 1.3 * FINEST_CYCLES / evidence.diameter  # where the filter has died away
     disc = evidence.disc.within(reach)
     cycles = (disc.frequencies * evidence.diameter).astype(np.complex64)
-    gains = np.exp(-((np.abs(cycles) / BAND) ** 4))
+    gains = np.exp(-((np.abs(cycles) / FINEST_CYCLES) ** 4))
     average, difference = (s[:, : len(disc)] * gains for s in (evidence.averages, evidence.noise))
 
     box = 2 * int(np.ceil(reach * disc.side)) + 2  # also if the input's own pixels are coarser

@@ -16,7 +16,7 @@ from .common_lines import CommonLines
 REFERENCES = 24  # classes that stand for a group, so that the cost is linear in the classes
 #: In spreads. A mismatch is a sum of squares over a dozen numbers, and such a sum passes this
 #: multiple of its median 5 times in 1,000.
-TOLERANCE = 2.5
+ALLOWED_SPREADS = 2.5
 #: The mismatches of two equal lines whose contrasts differ by 15%, as the thickness of the ice
 #: makes them do in any set, and by a factor of 1.7, beyond which they are not one object's.
 SPREADS = 0.01, 0.12
@@ -31,7 +31,7 @@ class Group(NamedTuple):
 
     @property
     def limit(self) -> float:
-        return TOLERANCE * self.spread
+        return ALLOWED_SPREADS * self.spread
 
 
 def find_groups(lines: CommonLines, candidates: np.ndarray, votes: np.ndarray) -> list[Group]:
@@ -62,7 +62,8 @@ def mismatch_with(
 
 def _core(lines: CommonLines, classes: np.ndarray, votes: np.ndarray) -> Group:
     """Return the group that has the most votes among a few classes."""
-    mismatch, own = lines.mismatch(classes, classes), votes[classes]
+    mismatch = lines.mismatch(classes, classes)
+    own = votes[classes]
     greatest = SPREADS[len(classes) > 3]  # among fewer, any mismatch would pass for the spread
 
     def spread_of(values: np.ndarray, weights: np.ndarray) -> float:
@@ -70,12 +71,12 @@ def _core(lines: CommonLines, classes: np.ndarray, votes: np.ndarray) -> Group:
 
     # In a mixture of up to three molecules, the nearest quarter of the others are a class's own.
     spread = spread_of(weighted_quantile(mismatch, own * (1 - np.eye(len(own))), 0.25), own)
-    near = mismatch <= TOLERANCE * spread
+    near = mismatch <= ALLOWED_SPREADS * spread
     inside = near[np.argmax(near @ own * (near.sum(axis=1) > 1))]
     for _ in range(5):  # settles in two or three
         if inside.sum() < 2:
             break
         typical = mismatch_with(lines, classes, classes[inside], votes)
         spread = spread_of(typical[inside], own[inside])
-        inside = typical <= TOLERANCE * spread
+        inside = typical <= ALLOWED_SPREADS * spread
     return Group(classes[inside], classes[inside], spread)

@@ -12,7 +12,7 @@ from ..preparation.whitening import Batch
 from ..results import KEPT_SCORE
 from . import scores
 from .evidence import PICKING_GAIN, class_evidence
-from .picks import Picks, Templates
+from .picks import MatchedPicks, ReferenceParts
 from .scorer import VIEW, ParticleScorer
 from .verdicts import examine
 
@@ -23,13 +23,16 @@ class Judge:
     """It is the same on every rank, and threads may share it."""
 
     def __init__(self, fit: Fit) -> None:
-        sample, matches, self._fit = fit.sample, fit.matches, fit
+        sample = fit.sample
+        matches = fit.matches
+        self._fit = fit
         sample.discount_copies(matches.shifts, matches.angles)
         # A model that is fitted in batches may not have met every particle.
         self._counted = sample.usable & sample.counted & (matches.labels >= 0)
         spectra, sizes = fit.class_spectra()
-        scales = sample.mean_weights, sample.diameter
-        self._templates = Templates(fit.basis.disc, spectra, *scales, fit.pool)
+        self._templates = ReferenceParts(
+            fit.basis.disc, spectra, sample.mean_weights, sample.diameter, fit.pool
+        )
         self._centre = complex(sample.gather(matches.shifts)[sample.gather(self._counted)].mean())
 
         self.evidence = class_evidence(fit, self._counted, *self._powers())
@@ -40,13 +43,15 @@ class Judge:
         self._rivals = ~self.selected & [found.reason not in vague for found in self.findings]
         self._rivals &= self.evidence.mean_log_ratios >= PICKING_GAIN
         shares = (sizes + 1e-3) / (sizes + 1e-3).sum()
-        self._good_share, self._rival_share = shares @ self.selected, shares @ self._rivals
+        self._good_share = shares @ self.selected
+        self._rival_share = shares @ self._rivals
         self._scorer = self._train() if self.evidence.sizes[self.selected].any() else None
 
     def __call__(self, rows: np.ndarray, batch: Batch) -> tuple[Matches, Figures]:
         """Match and score particles. One that proves whole leaves its junk class for a good one."""
-        matches, scorer = self._fit.assign(rows, batch), self._scorer
-        own = self._templates.beside(batch, matches, self._centre)
+        matches = self._fit.assign(rows, batch)
+        scorer = self._scorer
+        own = self._templates.align(batch, matches, self._centre)
         if scorer is None:
             nothing = np.zeros(len(rows), np.float32)
             return matches, Figures(nothing, own.contrast, nothing + 1)
@@ -57,47 +62,54 @@ class Judge:
         return matches, Figures(found, own.contrast, scorer.residual_power(own))
 
     def _try_again(
-        self, rows: np.ndarray, batch: Batch, matches: Matches, own: Picks
-    ) -> tuple[Matches, Picks, Picks]:
+        self, rows: np.ndarray, batch: Batch, matches: Matches, own: MatchedPicks
+    ) -> tuple[Matches, MatchedPicks, MatchedPicks]:
         """Return matches and picks that are all in selected classes, and the rivals of these."""
-        everyone, again = np.arange(len(rows)), np.flatnonzero(~self.selected[matches.labels])
-        second, picks = take(matches, everyone), take(own, everyone)
+        everyone = np.arange(len(rows))
+        again = np.flatnonzero(~self.selected[matches.labels])
+        second = take(matches, everyone)
+        picks = take(own, everyone)
         picks.evidence[:] -= np.log(self._good_share)
         if len(again):
             suspects = take(batch, again)
             found = self._search(rows[again], suspects)
-            put(picks, again, self._templates.beside(suspects, found, self._centre))
+            put(picks, again, self._templates.align(suspects, found, self._centre))
             put(second, again, found._replace(evidence=found.evidence + np.log(self._good_share)))
         own_share = matches.confidence.clip(1e-6) / max(self._rival_share, 1e-6)
         as_rival = np.where(self._rivals[own.labels], own.evidence + np.log(own_share), -np.inf)
         return second, picks, own._replace(evidence=as_rival)
 
     def _train(self) -> ParticleScorer:
-        fit, sample = self._fit, self._fit.sample
+        fit = self._fit
+        sample = fit.sample
         self._search = fit.matcher(np.flatnonzero(self.selected))
         places = np.flatnonzero(sample.gather(self._counted))
         good = self.selected[sample.gather(fit.matches.labels)[places]]
         mine, order, count = sample.locate(places[: max(TRAINING_PICKS, good.argmax() + 1)])
 
         def work(part: np.ndarray) -> tuple[np.ndarray, ...]:
-            batch, matches = self._batch(part), take(fit.matches, part)
-            own = self._templates.beside(batch, matches, self._centre)
+            batch = self._batch(part)
+            matches = take(fit.matches, part)
+            own = self._templates.align(batch, matches, self._centre)
             _, picks, rivals = self._try_again(sample.rows[part], batch, matches, own)
             return (*picks, *rivals)
 
         found = zip(*fit.pool.map(work, blocks(mine, 256) or [mine]))
         columns = [fit.pool.assemble(np.concatenate(c), order, count) for c in found]
-        picks, rivals = Picks(*columns[: len(Picks._fields)]), Picks(*columns[len(Picks._fields) :])
+        fields = len(MatchedPicks._fields)
+        picks = MatchedPicks(*columns[:fields])
+        rivals = MatchedPicks(*columns[fields:])
         return ParticleScorer(self._templates, picks, ~good[:count], rivals, fit.pool)
 
     def _powers(self) -> np.ndarray:
         """Return for this rank's sample the coarse power of each residual and each reference."""
-        fit, templates = self._fit, self._templates
+        fit = self._fit
+        templates = self._templates
         powers = np.zeros((2, len(fit.sample)), np.float32)
 
         def work(part: np.ndarray) -> None:
             batch = self._batch(part, len(templates.disc))
-            picks = templates.beside(batch, take(fit.matches, part), self._centre)
+            picks = templates.align(batch, take(fit.matches, part), self._centre)
             powers[:, part] = power(np.stack([picks.residuals, picks.expected])) @ templates.coarse
 
         list(fit.pool.map(work, blocks(np.flatnonzero(self._counted), 256)))

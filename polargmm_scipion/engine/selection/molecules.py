@@ -10,11 +10,11 @@ from ..parallel.pool import Pool
 from . import scores
 from .appearance import Appearance, appearance
 from .common_lines import CommonLines
-from .evidence import EXPLAINED, HANDFUL, PICKING_GAIN, ClassEvidence
+from .evidence import EXPLAINED_SHARE, MIN_RELIABLE_SIZE, PICKING_GAIN, ClassEvidence
 from .fragments import Overlap, Overlaps
 from .gradients import Gradients
 from .groups import Group, find_groups, mismatch_with
-from .sampling import BAND
+from .sampling import FINEST_CYCLES
 from .scores import DOUBTFUL, KEEP, SELECTED, Finding, passing
 
 MINORITY = 0.1  # of the main molecule's particles: what an odd kind of class needs to count
@@ -30,7 +30,8 @@ class _Molecule:
     """A group of classes, and how every class of the set compares with it."""
 
     def __init__(self, specimen: _Specimen, group: Group) -> None:
-        self.group, self._specimen = group, specimen
+        self.group = group
+        self._specimen = specimen
         self.size = specimen.evidence.sizes[group.members].sum()
         votes = specimen.evidence.votes[group.members]
         self.look = Appearance(*np.average(np.array(specimen.looks)[:, group.members], 1, votes))
@@ -65,9 +66,10 @@ class _Molecule:
 
 class _Specimen:
     def __init__(self, evidence: ClassEvidence, gradients: Gradients, pool: Pool) -> None:
-        self.evidence, self.looks = evidence, appearance(gradients)
+        self.evidence = evidence
+        self.looks = appearance(gradients)
         self.lines = CommonLines.of(gradients, pool)
-        self._outlines = self.lines.blurred(BAND / 3)
+        self._outlines = self.lines.blurred(FINEST_CYCLES / 3)
         # Ice has little weight, unless nothing has more structure.
         self.votes = evidence.votes * self.looks.structure.clip(max=1)
         groups = find_groups(self.lines, np.flatnonzero(evidence.reliable), self.votes)
@@ -80,17 +82,19 @@ class _Specimen:
             self._admit(other)
 
     def examine(self, index: int) -> Finding:
-        evidence, number = self.evidence, self._nearest(index)
+        evidence = self.evidence
+        number = self._nearest(index)
         molecule = self._molecules[number]
         if evidence.least_log_ratios[index] <= 0:
             return Finding(0.0, scores.NO_SIGNAL)
-        if evidence.explained[index] < EXPLAINED:
+        if evidence.explained[index] < EXPLAINED_SHARE:
             return Finding(SELECTED * evidence.explained[index], scores.SHAPELESS)
         if molecule.group.members.tolist() == [index]:
             return Finding(DOUBTFUL, scores.ALONE, number)
 
         # Ice has few features to disagree on, so it must match as well as a typical view does.
-        look, mismatch = self._look(index), max(molecule.mismatch[index], 1e-6)
+        look = self._look(index)
+        mismatch = max(molecule.mismatch[index], 1e-6)
         icy = look.is_smoother_than(molecule.look)
         score = passing((molecule.group.spread if icy else molecule.group.limit) / mismatch)
         if score >= SELECTED and molecule.look.is_blob:
@@ -112,10 +116,11 @@ class _Specimen:
         if look.is_smoother_than(molecule.look):
             return False, scores.FEATURELESS
         whole, part, contrast = molecule.overlap(index)
-        if part > max(whole, EXPLAINED):
+        if part > max(whole, EXPLAINED_SHARE):
             return False, scores.FEATURELESS if look.is_blob else scores.FRAGMENT
-        if whole > EXPLAINED:  # its members lose nothing, for they are tried in the other classes
-            return (True, scores.LOOSE) if contrast**2 > EXPLAINED else (False, scores.COPY)
+        if whole > EXPLAINED_SHARE:
+            # Its members lose nothing, for they are tried in the other classes.
+            return (True, scores.LOOSE) if contrast**2 > EXPLAINED_SHARE else (False, scores.COPY)
         if not look.could_be_protein(self._standard):
             return False, scores.FEATURELESS if look.is_blob else scores.WEAK
         if self.evidence.mean_log_ratios[index] < PICKING_GAIN:
@@ -127,27 +132,35 @@ class _Specimen:
 
         What a blur of poor picks earns is a small part of what particles do.
         """
-        earned, group = self.evidence.mean_log_ratios, molecule.group
+        earned = self.evidence.mean_log_ratios
+        group = molecule.group
         outline = molecule.mismatch_of(np.array([index]), self._outlines)[0]
         return bool(
             outline < (group.spread + group.limit) / 2
-            and self.looks.contrast[index] < EXPLAINED * molecule.look.contrast
-            and earned[index] > (1 - EXPLAINED) * np.median(earned[group.members])
+            and self.looks.contrast[index] < EXPLAINED_SHARE * molecule.look.contrast
+            and earned[index] > (1 - EXPLAINED_SHARE) * np.median(earned[group.members])
         )
 
     def _admit(self, other: _Molecule) -> None:
         """Take a group for a molecule if it has the standing of the main one, and is new."""
-        main, members = self._molecules[0], other.group.members
+        main = self._molecules[0]
+        members = other.group.members
         many = other.size >= MINORITY * main.size
-        if other.size < 5 * HANDFUL or not (many or len(members) > 1) or other.look.is_blob:
+        if (
+            other.size < 5 * MIN_RELIABLE_SIZE
+            or not (many or len(members) > 1)
+            or other.look.is_blob
+        ):
             return
-        earned, sizes = self.evidence.least_log_ratios[members], self.evidence.sizes[members]
+        earned = self.evidence.least_log_ratios[members]
+        sizes = self.evidence.sizes[members]
         if np.average(earned, weights=sizes) < PICKING_GAIN:
             return
-        votes, nearest = self.votes[members], self._molecules[self._nearest(members[0])]
+        votes = self.votes[members]
+        nearest = self._molecules[self._nearest(members[0])]
         overlaps = [nearest.overlap(index) for index in other.group.references]
         whole, part, _ = np.median(overlaps, axis=0)
-        if max(whole, part) > EXPLAINED:
+        if max(whole, part) > EXPLAINED_SHARE:
             if many and whole >= part:
                 self._variants.extend(members)
         elif other.look.could_be_protein(self._standard) and self._fit_well(members):
@@ -158,7 +171,7 @@ class _Specimen:
     def _fit_well(self, classes: np.ndarray | list[int]) -> bool:
         """Their members fit as the main molecule's do, or leave half of what any class may."""
         explained = self.evidence.explained
-        least = min(explained[self._molecules[0].group.members].min(), (1 + EXPLAINED) / 2)
+        least = min(explained[self._molecules[0].group.members].min(), (1 + EXPLAINED_SHARE) / 2)
         return bool(np.median(explained[classes]) >= least)
 
     def _nearest(self, index: int) -> int:

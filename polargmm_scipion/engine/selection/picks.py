@@ -1,4 +1,4 @@
-"""Picks beside the references that they were matched to, within the particle's diameter.
+"""Picks aligned to the references that they were matched to, within the particle's diameter.
 
 The references may be class averages or projections of a map.
 """
@@ -16,13 +16,13 @@ from ..operators.fourier import FourierDisc, pixel_positions, power
 from ..operators.packing import moved_images, transformed
 from ..parallel.pool import SERIAL, Pool
 from ..preparation.whitening import Batch
-from .sampling import BAND
+from .sampling import FINEST_CYCLES
 
 #: A part of a particle is what lies behind a straight edge, and has this much of its power.
 PARTS = 0.4, 0.85
 
 
-class Picks(NamedTuple):
+class MatchedPicks(NamedTuple):
     """One entry for each pick. Images are coefficients in which the noise is white."""
 
     labels: np.ndarray
@@ -43,7 +43,7 @@ class Picks(NamedTuple):
         return self.aligned - self.contrast[:, None] * self.expected
 
 
-class Templates:
+class ReferenceParts:
     """The references, whole and in parts."""
 
     def __init__(
@@ -55,24 +55,26 @@ class Templates:
         pool: Pool = SERIAL,
     ) -> None:
         """Take the references' CTF-free `spectra`, and the set's mean h² / v in each ring."""
-        self.basis = fourier_bessel(disc, min(diameter, disc.side) / 2, BAND / diameter)
+        self.basis = fourier_bessel(disc, min(diameter, disc.side) / 2, FINEST_CYCLES / diameter)
         self.disc = disc = self.basis.disc
         peaks = disc.ring_frequencies[self.basis.ring_power.argmax(axis=1)] * diameter
         #: Marks the functions in which neighbouring views of a molecule still look alike.
-        self.coarse = (peaks <= 2 / 3 * BAND).astype(np.float32)
+        self.coarse = (peaks <= 2 / 3 * FINEST_CYCLES).astype(np.float32)
         self._spectra = spectra[:, : len(disc)].astype(np.complex64, order="C")
 
         box = 2 * disc.rings + 2
         self._grid = FourierDisc(box, disc.side / box, disc.rings)
         positions = pixel_positions(box) * self._grid.pixel_size / diameter
         directions = np.exp(2j * np.pi * np.arange(12) / 12)[:, None, None]
-        edges = np.arange(3) / BAND  # from the centre, in diameters
+        edges = np.arange(3) / FINEST_CYCLES  # from the centre, in diameters
         depths = np.concatenate([edge - (positions * directions).real for edge in edges])
-        masks = special.expit(3 * BAND * depths).astype(np.float32)  # as sharp as the band allows
+        # The edges are as sharp as the band allows.
+        masks = special.expit(3 * FINEST_CYCLES * depths).astype(np.float32)
         images = self._grid.images(self._spectra)
         rim = np.abs(positions) >= min(0.5, disc.side / diameter / 2.2)
         images -= images[:, rim].mean(axis=1)[:, None, None]  # so that the solvent is zero
-        self._images, self._masks = images, masks
+        self._images = images
+        self._masks = masks
 
         self.mean_transfers = mean_weights[: disc.rings]
         cuts = np.concatenate([np.ones_like(masks[:1]), masks])
@@ -87,20 +89,26 @@ class Templates:
         #: (references, parts) whether a cut leaves enough to be a part, and takes enough away
         self.is_part = np.digitize(energies[:, 1:] / energies[:, :1], PARTS) == 1
 
-    def beside(self, batch: Batch, matches: Matches, centre: complex) -> Picks:
-        """Lay prepared particles beside their references. Most lie at the shift `centre`."""
-        basis, transfers = self.basis, batch.weights[:, : self.disc.rings] + np.float32(1e-12)
+    def align(self, batch: Batch, matches: Matches, centre: complex) -> MatchedPicks:
+        """Align prepared particles to their references. Most lie at the shift `centre`."""
+        basis = self.basis
+        transfers = batch.weights[:, : self.disc.rings] + np.float32(1e-12)
         amplitudes = np.sqrt(transfers)
         aligned = basis.expand(batch.spectra, 1 / amplitudes, matches.shifts)
         aligned = basis.rotate(aligned, matches.angles)
         aligned[matches.mirrored] = basis.mirror(aligned[matches.mirrored])
         expected = basis.expand(self._spectra, amplitudes, rows=matches.labels)
         unaligned = basis.expand(batch.spectra, 1 / amplitudes, centre)
-        return Picks(
-            matches.labels.copy(), matches.evidence.copy(), aligned, expected, unaligned, transfers
+        return MatchedPicks(
+            labels=matches.labels.copy(),
+            evidence=matches.evidence.copy(),
+            aligned=aligned,
+            expected=expected,
+            unaligned=unaligned,
+            transfers=transfers,
         )
 
-    def part_products(self, picks: Picks, images: np.ndarray) -> np.ndarray:
+    def part_products(self, picks: MatchedPicks, images: np.ndarray) -> np.ndarray:
         """Return the inner products (picks, parts) of `images` with the parts of `expected`."""
         products = moved_images(self._grid, self.basis.synthesise(images, np.sqrt(picks.transfers)))
         products *= self._images[picks.labels]

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..operators.fourier import soft_disc
 
-BAND = 9.0  # past it, views blur and noise takes over
-CYCLES = np.arange(0.75, BAND, 0.75)  # the mask makes closer rings redundant
+FINEST_CYCLES = 9.0  # past it, views blur and noise takes over
+CYCLES = np.arange(0.75, FINEST_CYCLES, 0.75)  # the mask makes closer rings redundant
 SHIFT_REACH = 0.12  # how far the centres of two classes may differ
 
 #: Half a turn, in steps of a quarter of the finest cycle at the particle's rim.
-DIRECTIONS = np.exp(1j * np.linspace(0, np.pi, 2 * round(np.pi * BAND), endpoint=False))
+LINE_DIRECTIONS = np.exp(
+    1j * np.linspace(0, np.pi, 2 * round(np.pi * FINEST_CYCLES), endpoint=False)
+)
 
 
 def mask(positions: np.ndarray) -> np.ndarray:

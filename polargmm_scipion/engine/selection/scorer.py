@@ -24,12 +24,12 @@ from ..operators.fourier import power
 from ..operators.statistics import robust_deviation
 from ..parallel.pool import SERIAL, Pool, blocks
 from .gaussians import Gaussian
-from .picks import Picks, Templates, inner
+from .picks import MatchedPicks, ReferenceParts, inner
 
 UNSEEN = 0.01  # the share of the particles whose view is taken to have no reference
 OUTLIER = special.ndtri(0.995)  # standard deviations, which 5 particles in 1,000 pass
 SHAPELESS_KINDS = 3  # Gaussians; junk runs from faint (neighbours alone) to bright (aggregates)
-VIEW, PART, NOTHING, RIVAL, SHAPELESS = range(5)  # columns; the last is the first of several
+VIEW, PART, NOTHING, RIVAL, FIRST_SHAPELESS = range(5)  # columns; the last is the first of several
 
 
 class ParticleScorer:
@@ -37,17 +37,17 @@ class ParticleScorer:
 
     def __init__(
         self,
-        templates: Templates,
-        picks: Picks,
+        templates: ReferenceParts,
+        picks: MatchedPicks,
         suspect: np.ndarray,
-        rivals: Picks | None = None,
+        rivals: MatchedPicks | None = None,
         pool: Pool = SERIAL,
     ) -> None:
         """All `picks` are matched to references of the molecule, and some are not `suspect`.
 
         The suspects are those that a junk class explained best. They teach what junk is like, with
         the picks whose residual stands out: junk that is too varied to found a class of its own.
-        `rivals` are the same picks beside unwanted objects, with an evidence of -inf for none.
+        `rivals` are the same picks aligned to unwanted objects, with an evidence of -inf for none.
         """
         self._templates = templates
         parts = blocks(np.arange(len(suspect)), 256)
@@ -61,7 +61,8 @@ class ParticleScorer:
         outlying = ~suspect & (powers > middle + OUTLIER * robust_deviation(powers[~suspect]))
         suspect = suspect | outlying
         members = take(picks, ~suspect)
-        self._residual, ones = _residual(templates, members), np.ones(len(members.labels))
+        self._residual = _residual(templates, members)
+        ones = np.ones(len(members.labels))
         variances = self._residual.spread(templates.mean_transfers).variances
         energies = np.stack(
             [power(self._residual.to_axes(p)) @ (1 / variances) for p in templates.pieces]
@@ -83,20 +84,20 @@ class ParticleScorer:
         ratios = np.column_stack([known, others])
         self._log_shares = np.log(_shares(ratios, suspect))
 
-    def __call__(self, picks: Picks, rivals: Picks | None = None) -> np.ndarray:
+    def __call__(self, picks: MatchedPicks, rivals: MatchedPicks | None = None) -> np.ndarray:
         """Return the posterior probabilities (picks, kinds); the column VIEW is the score."""
         ratios = self._log_ratios(picks, rivals)
         unseen = self._any_view.log_ratio(picks.unaligned, picks.transfers) + np.log(UNSEEN)
         ratios[:, VIEW] = np.logaddexp(ratios[:, VIEW], unseen)
         return special.softmax(ratios + self._log_shares, axis=1)
 
-    def residual_power(self, picks: Picks) -> np.ndarray:
+    def residual_power(self, picks: MatchedPicks) -> np.ndarray:
         """Return the power of each pick's residual, over that of a typical particle's."""
         means, variances = self._residual.spread(picks.transfers)
         squares = power(self._residual.to_axes(picks.residuals) - means) / variances
         return squares.sum(axis=1) / self._templates.basis.dimensions.sum()
 
-    def _log_ratios(self, picks: Picks, rivals: Picks | None) -> np.ndarray:
+    def _log_ratios(self, picks: MatchedPicks, rivals: MatchedPicks | None) -> np.ndarray:
         templates = self._templates
         nothing, posed, weighted, energy = self._terms(picks)
         posed += self._rarity[picks.labels]
@@ -114,13 +115,15 @@ class ParticleScorer:
             rival[some] = posed + self._match(inner(weighted, rivals.expected[some]), energy)
         return np.column_stack([view, part, nothing, rival, *self._as_shapeless(picks)])
 
-    def _terms(self, picks: Picks) -> tuple[np.ndarray, ...]:
+    def _terms(self, picks: MatchedPicks) -> tuple[np.ndarray, ...]:
         """Return what the likelihood of a reference needs, with the residual in place of noise.
 
         That is the log-likelihood of the residual alone; the same with what the search adds; the
         image over the residual's covariance; and the reference's energy under that covariance.
         """
-        residual, image, reference = self._residual, picks.aligned, picks.expected
+        residual = self._residual
+        image = picks.aligned
+        reference = picks.expected
         nothing = residual.log_ratio(image, picks.transfers)
         # The search summed over poses and saw finer detail. Both carry over from its white noise.
         search = picks.evidence - self._match(inner(image, reference), inner(reference, reference))
@@ -129,7 +132,7 @@ class ParticleScorer:
         energy = (power(residual.to_axes(reference)) / variances).sum(axis=1)
         return nothing, nothing + search, weighted, energy
 
-    def _as_shapeless(self, picks: Picks) -> list[np.ndarray]:
+    def _as_shapeless(self, picks: MatchedPicks) -> list[np.ndarray]:
         return [kind.log_ratio(picks.unaligned, picks.transfers) for kind in self._shapeless]
 
     def _match(self, product: np.ndarray, energy: np.ndarray) -> np.ndarray:
@@ -139,7 +142,7 @@ class ParticleScorer:
         return (product * (1 + variance * product / 2) - energy / 2) / spread - np.log(spread) / 2
 
 
-def _residual(templates: Templates, members: Picks) -> Gaussian:
+def _residual(templates: ReferenceParts, members: MatchedPicks) -> Gaussian:
     """Learn what is left of particles. The noise that fitting their contrast took is put back."""
     along = members.expected / np.sqrt(inner(members.expected, members.expected) + 1)[:, None]
     signs = np.resize(np.array([1, -1], np.float32), (len(along), 1))
@@ -147,20 +150,21 @@ def _residual(templates: Templates, members: Picks) -> Gaussian:
     return Gaussian(templates.basis, residuals, members.transfers, np.ones(len(along)))
 
 
-def _contrast_variance(members: Picks) -> float:
+def _contrast_variance(members: MatchedPicks) -> float:
     """Return the variance of the contrast, less what noise adds."""
     noise = np.median(1 / (inner(members.expected, members.expected) + 1))
     return float(max(robust_deviation(members.contrast) ** 2 - noise, noise / 2))
 
 
 def _shapeless(
-    templates: Templates, picks: Picks, outlying: np.ndarray, as_views: np.ndarray
+    templates: ReferenceParts, picks: MatchedPicks, outlying: np.ndarray, as_views: np.ndarray
 ) -> list[Gaussian]:
     """Fit a mixture to the suspects by EM. It starts from their order in power.
 
     The `outlying` members of good classes start as a kind of their own.
     """
-    images, transfers = picks.unaligned, picks.transfers
+    images = picks.unaligned
+    transfers = picks.transfers
     ranks = np.argsort(np.argsort(power(images).sum(axis=1)))
     first = np.where(outlying, SHAPELESS_KINDS, ranks * SHAPELESS_KINDS // max(len(images), 1))
     weights = np.eye(SHAPELESS_KINDS + 1)[first]
@@ -178,8 +182,9 @@ def _shares(log_ratios: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     A Gaussian can imitate a round particle, so it gets no share for the members of good classes.
     """
     likelihoods = special.softmax(log_ratios.astype(float), axis=1)
-    counted = suspect[:, None] | (np.arange(log_ratios.shape[1]) < SHAPELESS)
-    shares, earning = np.ones(log_ratios.shape[1]), likelihoods * counted
+    counted = suspect[:, None] | (np.arange(log_ratios.shape[1]) < FIRST_SHAPELESS)
+    shares = np.ones(log_ratios.shape[1])
+    earning = likelihoods * counted
     for _ in range(50):
         shares = shares * (1 / (likelihoods @ shares) @ earning) + 0.5
     return shares / shares.sum()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-SELECTED, KEEP = 0.5, 0.75  # the scores from which a class is unsure, and kept
+SELECTED = 0.5  # the score from which a class is unsure
+KEEP = 0.75  # and that from which it is kept
 DOUBTFUL = 0.6  # the highest score of a class that cannot be judged
 
 MATCHES = "matches other views"

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..parallel.pool import SERIAL, Pool
 from . import scores
-from .evidence import HANDFUL, PICKING_GAIN, ClassEvidence
+from .evidence import MIN_RELIABLE_SIZE, PICKING_GAIN, ClassEvidence
 from .filaments import examine_filaments
 from .gradients import class_gradients
 from .molecules import examine_particles
@@ -39,7 +39,8 @@ def examine(evidence: ClassEvidence, pool: Pool = SERIAL) -> list[Finding]:
     elif evidence.reliable.any():
         findings = examine_particles(evidence, class_gradients(evidence), pool)
     else:
-        few, empty = Finding(DOUBTFUL, scores.TOO_FEW), Finding(0.0, scores.NO_SIGNAL)
+        few = Finding(DOUBTFUL, scores.TOO_FEW)
+        empty = Finding(0.0, scores.NO_SIGNAL)
         findings = [few if signal else empty for signal in evidence.has_signal]
     return list(map(_limited, findings, evidence.sizes, evidence.mean_log_ratios))
 
@@ -56,7 +57,7 @@ def pronounce(findings: list[Finding], sizes: np.ndarray) -> Verdicts:
     molecules = np.zeros(len(sizes), int)
     molecules[selected] = _largest_first(labels[selected], sizes[selected])
     verdicts = np.select([values >= KEEP, selected], ["keep", "unsure"], "junk")
-    return Verdicts(values, verdicts, reasons, molecules)
+    return Verdicts(scores=values, verdicts=verdicts, reasons=reasons, molecules=molecules)
 
 
 def picking_doubts(evidence: ClassEvidence, selected: np.ndarray) -> list[str]:
@@ -72,7 +73,7 @@ def picking_doubts(evidence: ClassEvidence, selected: np.ndarray) -> list[str]:
 
 def _limited(found: Finding, size: int, log_ratio: float) -> Finding:
     """Hold the score of a small or a faint class down. It can be kept from 1.5 handfuls."""
-    most = SELECTED + (1 - SELECTED) * size**2 / (size**2 + (1.5 * HANDFUL) ** 2)
+    most = SELECTED + (1 - SELECTED) * size**2 / (size**2 + (1.5 * MIN_RELIABLE_SIZE) ** 2)
     if found.score >= SELECTED and most < KEEP:
         return found._replace(score=min(found.score, most), reason=scores.TOO_FEW)
     if found.score >= SELECTED and log_ratio < PICKING_GAIN:

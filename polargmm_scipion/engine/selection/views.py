@@ -14,7 +14,7 @@ from scipy.spatial.distance import squareform
 from ..operators.grids import ring_grid
 from ..parallel.pool import SERIAL, Pool
 from ..results import Classification
-from .sampling import BAND, CYCLES, DIRECTIONS, SHIFT_REACH, mask
+from .sampling import CYCLES, FINEST_CYCLES, LINE_DIRECTIONS, SHIFT_REACH, mask
 
 #: Classes are one view if they differ by less than this share of their detail, which is all that
 #: changes when they turn. For most molecules that is a tilt of 10° to 20°.
@@ -23,10 +23,11 @@ SHIFTED_PAIRS = 40_000  # past this many, only a class's nearest get the search 
 
 # What follows from the sampling. The coarsest ring is the same in all views.
 _RINGS = CYCLES[1:]
-_FREQUENCIES = np.outer(_RINGS, DIRECTIONS[::2])
+_FREQUENCIES = np.outer(_RINGS, LINE_DIRECTIONS[::2])
 _SHIFTS = ring_grid(2 / 3 * SHIFT_REACH, 4)  # what is left after centring
 _ORDERS = np.arange(int(np.pi * _RINGS[-1]))  # a particle has no higher angular frequency
-_STEPS = np.arange(-1.8 * BAND, 1.8 * BAND) / (2.5 * BAND)  # a thumbnail's pixels
+# A thumbnail's pixels.
+_STEPS = np.arange(-1.8 * FINEST_CYCLES, 1.8 * FINEST_CYCLES) / (2.5 * FINEST_CYCLES)
 
 
 def correlations(result: Classification, pool: Pool = SERIAL) -> np.ndarray:
@@ -39,8 +40,10 @@ def group_views(result: Classification, chosen: np.ndarray, pool: Pool = SERIAL)
 
     Classes of different molecules are never one view, and a class without signal joins none.
     """
-    classes, chosen = result.classes, np.asarray(chosen, bool)
-    groups, clear = np.arange(len(chosen)), chosen & np.isfinite(classes.resolution)
+    classes = result.classes
+    chosen = np.asarray(chosen, bool)
+    groups = np.arange(len(chosen))
+    clear = chosen & np.isfinite(classes.resolution)
     for molecule in np.unique(classes.molecules[clear]):
         rows = np.flatnonzero(clear & (classes.molecules == molecule))
         if len(rows) > 1:
@@ -81,11 +84,13 @@ def _rings(result: Classification, rows: np.ndarray) -> np.ndarray:
     images = _thumbnails(result, rows)
     positions = (_STEPS + 1j * _STEPS[:, None]).ravel().astype(np.complex64)
     # The centre of mass, of either polarity, under a mask that follows it.
-    mass, soft = (np.abs(images) - 0.15).clip(min=0), mask(positions)
+    mass = (np.abs(images) - 0.15).clip(min=0)
+    soft = mask(positions)
     for _ in range(4):
         centres = (mass * soft) @ positions / ((mass * soft).sum(axis=1) + 1e-30)
         soft = mask(positions - centres[:, None])
-    along_x, along_y = _ramps(_STEPS), _ramps(1j * _STEPS)
+    along_x = _ramps(_STEPS)
+    along_y = _ramps(1j * _STEPS)
     transform = (along_y[:, None] * along_x).reshape(len(positions), -1)
     spectra = ((images * soft) @ transform).reshape(len(rows), *_FREQUENCIES.shape)
     return spectra * _ramps(-centres) * np.sqrt(_RINGS[:, None], dtype=np.float32)
@@ -118,8 +123,10 @@ def _harmonics(rings: np.ndarray) -> np.ndarray:
 
 
 def _correlations(rings: np.ndarray, pool: Pool) -> np.ndarray:
-    count, harmonics, ramps = len(rings), _harmonics(rings), _ramps(_SHIFTS)
-    turns = np.r_[DIRECTIONS, -DIRECTIONS][:, None] ** _ORDERS
+    count = len(rings)
+    harmonics = _harmonics(rings)
+    ramps = _ramps(_SHIFTS)
+    turns = np.r_[LINE_DIRECTIONS, -LINE_DIRECTIONS][:, None] ** _ORDERS
     synthesis = turns.astype(np.complex64).view(np.float32)
 
     def by_order(values: np.ndarray) -> np.ndarray:
@@ -132,7 +139,8 @@ def _correlations(rings: np.ndarray, pool: Pool) -> np.ndarray:
         peaks = (synthesis @ terms.reshape(2 * len(_ORDERS), -1)).max(axis=0)
         return peaks.reshape(len(hands), -1).max(axis=0)
 
-    everyone, found = by_order(harmonics), np.eye(count, dtype=np.float32)
+    everyone = by_order(harmonics)
+    found = np.eye(count, dtype=np.float32)
 
     def compare(wanted: np.ndarray, versions: Callable[[int], np.ndarray]) -> None:
         def work(row: int) -> None:
