@@ -11,7 +11,7 @@ from ..models.marginal.expectation import Posteriors, Starts, expect
 from ..operators.kernels.likelihood import NEAR, WIDE
 from ..preparation.whitening import Batch, Preparation
 from ..selection.judge import TRAINING_PICKS
-from ..selection.picks import Picks, Templates
+from ..selection.picks import MatchedPicks, ReferenceParts
 from ..selection.scorer import VIEW, ParticleScorer
 from .matching import CANDIDATES
 from .refinement import Refinement
@@ -32,12 +32,12 @@ def judge_picks(
     sample, matcher, references = refinement.sample, refinement.matcher, refinement.references()
     pool, diameter, disc, count = sample.pool, sample.diameter, matcher.basis.disc, len(good)
     slices = matcher.slices(refinement.solution.joined())
-    templates = Templates(disc, slices, sample.mean_weights, diameter, pool)
+    templates = ReferenceParts(disc, slices, sample.mean_weights, diameter, pool)
     found, rejection = Posteriors.blank(count), np.zeros(count, np.int8)
     # A junk class may have drawn a real particle well off its centre.
     lost = refinement.priors._replace(shift_limit=diameter / 4, shift_variance=(diameter / 12) ** 2)
 
-    def beside(rows: np.ndarray, batch: Batch) -> Picks:
+    def beside(rows: np.ndarray, batch: Batch) -> MatchedPicks:
         rejection[rows], new = batch.rejection, found.labels[rows] < 0
         for centred, priors, reach in ((True, refinement.priors, NEAR), (False, lost, WIDE)):
             for half in (0, 1):
@@ -46,7 +46,7 @@ def judge_picks(
                     starts = Starts(own, 0j, 0.0, reach)
                     result = expect(batch, references[half], priors, starts, candidates=CANDIDATES)
                     put(found, rows[own], result.posteriors)
-        return templates.beside(batch, take(found.matches, rows), 0j)
+        return templates.align(batch, take(found.matches, rows), 0j)
 
     mine = pool.share(np.arange(count))
     taught = np.union1d(order[:TRAINING_PICKS], sample.all_rows[:50])  # some must be good
@@ -56,7 +56,7 @@ def judge_picks(
     codes, *picks = (pool.assemble(c, taught.searchsorted(own), len(taught)) for c in columns)
     usable = codes == 0
     scorer = ParticleScorer(
-        templates, take(Picks(*picks), usable), ~good[taught][usable], pool=pool
+        templates, take(MatchedPicks(*picks), usable), ~good[taught][usable], pool=pool
     )
     scores = np.zeros(count, np.float32)
 

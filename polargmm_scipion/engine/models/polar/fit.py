@@ -20,7 +20,7 @@ from ...preparation.whitening import Batch
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
 from ..upright import upright_turns
-from .density import Density, Mixture, mixture_around, updated, wrapped
+from .density import PolarDensity, PolarParameters, mixture_around, updated, wrapped
 from .seeding import first_centres
 
 # The paper's settings.
@@ -112,7 +112,7 @@ class PolarFit(Fit):
         return spectra, self._mixture.proportions * self.sample.count
 
     def finish(self, rng: np.random.Generator) -> None:
-        self._density = Density(self.basis, self._mixture)
+        self._density = PolarDensity(self.basis, self._mixture)
         self._angles = angle_grid(self.settings.angles or ANGLES, rng)
         self._table = angle_table(self.basis, self._angles)
 
@@ -127,7 +127,7 @@ class PolarFit(Fit):
     def matcher(self, classes: np.ndarray) -> Callable[[np.ndarray, Batch], Matches]:
         narrowed = copy(self)
         narrowed._mixture = take(self._mixture, classes)
-        narrowed._density = Density(self.basis, narrowed._mixture)
+        narrowed._density = PolarDensity(self.basis, narrowed._mixture)
 
         def match(rows: np.ndarray, batch: Batch) -> Matches:
             found = narrowed.assign(rows, batch)
@@ -146,7 +146,7 @@ class PolarFit(Fit):
             mean = fresh.synthesise(self._mean[None], weights)
             self._mean = self.basis.expand(mean)[0]
             self._translate = CachedTranslation(self._modes, self.basis, self._grid, weights)
-        self._mixture = Mixture(*(state[name] for name in Mixture._fields))
+        self._mixture = PolarParameters(*(state[name] for name in PolarParameters._fields))
 
     def _block_size(self) -> int:
         return int(np.clip(PAIRS_AT_ONCE // (self._classes * len(self._grid)), 16, 512))
@@ -186,7 +186,7 @@ class PolarFit(Fit):
         )
         return matches, aligned, shares
 
-    def _first_mixture(self, rng: np.random.Generator) -> Mixture:
+    def _first_mixture(self, rng: np.random.Generator) -> PolarParameters:
         basis, sample = self.basis, self.sample
         if self._start is None:
             rows, places, count = sample.draw(max(SEEDING_PARTICLES, 30 * self._classes), rng)
