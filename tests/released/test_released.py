@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.spatial.transform import Rotation
 
 from polargmm_scipion.io import load_model, load_preview, load_result, read_star
+from polargmm_scipion.io.maps import load_reconstruction
 from polargmm_scipion.job import fingerprint, runner
 from polargmm_scipion.job.checkpoint import Checkpoint
 
 from ..cli.sets import assert_one_line, polargmm, purity
-from . import make_0_1, make_0_2
+from . import make_0_1, make_0_2, make_0_3
 
 HERE = Path(__file__).parent
-MADE = {"0.1": make_0_1, "0.2": make_0_2}
+MADE = {"0.1": make_0_1, "0.2": make_0_2, "0.3": make_0_3}
 
 
 def each(kind):
@@ -41,9 +43,20 @@ def project(release, tmp_path, monkeypatch):
         shutil.copy(HERE / "0.1" / name, name)
     monkeypatch.setattr("polargmm_scipion.report.write_report", lambda *_, **__: None)
     for name in MADE[release].FINISHED:
-        for output in json.loads(Path(name, "run.json").read_text())["outputs"]:
-            file = Path(name, output)
-            file.touch() if file.suffix else file.mkdir(exist_ok=True)
+        record = json.loads(Path(name, "run.json").read_text())
+        for output in record["outputs"]:
+            if not Path(name, output).exists():
+                stand_in(Path(name, output), record.get("bytes", {}).get(output, 0))
+
+
+def stand_in(path, size):
+    """Put something that passes for whole in the place of an output that was left out."""
+    if not path.suffix:
+        path.mkdir()
+    elif path.suffix == ".npz":
+        np.savez(path)
+    else:
+        path.write_bytes(bytes(size))
 
 
 def contents(folder):
@@ -55,9 +68,16 @@ def members(path):
         return {name: arrays[name] for name in set(arrays) - {"format", "version"}}
 
 
-@pytest.mark.parametrize("name, load", [("result", load_result), ("model", load_model)])
-def test_every_stored_array_comes_back(release, name, load):
-    path = HERE / release / f"finished/{name}.npz"
+@pytest.mark.parametrize(
+    "name, load",
+    [
+        *((f"{release}/finished/result.npz", load_result) for release in MADE),
+        *((f"{release}/finished/model.npz", load_model) for release in MADE),
+        ("0.3/map/reconstruction.npz", load_reconstruction),
+    ],
+)
+def test_every_stored_array_comes_back(name, load):
+    path = HERE / name
     loaded = asdict(load(path))
     for member, stored in members(path).items():
         record, _, field = member.rpartition(".")
@@ -101,6 +121,20 @@ def test_a_finished_run_serves_select(project):
     assert names["two"] == np.array(names["finished/particles"])[in_two].tolist()
 
 
+@pytest.mark.parametrize("release", ["0.3"])
+def test_a_finished_run_serves_reconstruct(project):
+    assert polargmm("reconstruct", "sphere", "--out=anew", "--threads=1") == 0
+    then = load_reconstruction("map/reconstruction.npz")
+    now = load_reconstruction("anew/reconstruction.npz")
+    assert now.diameter == 180 and now.particles.selected.mean() > 0.9
+    # Each map has a frame and a hand of its own, but the angle between two particles has neither.
+    cosines = []
+    for result in (then, now):
+        directions = Rotation.from_euler("ZYZ", result.particles.angles).apply([0, 0, 1])
+        cosines.append(np.abs(directions @ directions.T).ravel())
+    assert np.corrcoef(cosines)[0, 1] > 0.6
+
+
 @pytest.mark.parametrize(
     "name, flag",
     [
@@ -123,7 +157,11 @@ def assert_goes_on(release, name, capsys):
     log = capsys.readouterr().out
     assert "Resuming from the checkpoint." in log and ("Release 0.1" in log) == (release == "0.1")
     result = load_result(Path(name, "result.npz"))
-    assert_array_equal(result.diagnostics.log_likelihood[: len(history)], history[:, 0])
+    if name == "align-only":  # which reports no iterations, and keeps the references' order
+        labels = load_result("finished/result.npz").particles.labels
+        assert np.mean(result.particles.labels == labels) > 0.95
+    else:
+        assert_array_equal(result.diagnostics.log_likelihood[: len(history)], history[:, 0])
     assert purity(result.particles.labels, np.load(HERE / "0.1/views.npy")) > 0.9
     assert not result.filaments and not (release == "0.1" and result.duplicate_distance)
 

@@ -18,7 +18,7 @@ from polargmm_scipion.viewers.results import PolarGMMViewer
 from .helpers import id_of, members, new, output, resume
 
 
-@pytest.fixture(params=["0.1", "0.2"])
+@pytest.fixture(params=["0.1", "0.2", "0.3"])
 def release(request):
     return request.param
 
@@ -37,8 +37,9 @@ def released(release, project, tmp_path, monkeypatch):
 
 
 def run_of(project, name):
-    (protocol,) = (run for run in project.getRuns() if run.getClassName() == f"ProtPolarGMM{name}")
-    return protocol
+    """Return the first run of this kind."""
+    runs = [run for run in project.getRuns() if run.getClassName() == f"ProtPolarGMM{name}"]
+    return min(runs, key=lambda run: run.getObjId())
 
 
 def stamps(protocol):
@@ -90,6 +91,18 @@ def test_continue_keeps_a_finished_result(released, name):
     protocol.outputParticles.close()
     after = stamps(protocol), [p.getTransform().getMatrixAsList() for p in protocol.outputParticles]
     assert after == before
+
+
+@pytest.mark.parametrize("release", ["0.3"])
+def test_a_map_opens_and_continue_keeps_it(released):
+    protocol = run_of(released, "Reconstruct")
+    summary = protocol.summary()
+    assert "reliable" in summary[0] and protocol.validate() == []
+    assert len(protocol.outputParticles) == protocol.getResult().particles.selected.sum() > 200
+    assert protocol.outputVolume.getDim() == (16, 16, 16)
+    before = stamps(protocol)
+    assert "already holds this run's result" in resume(released, protocol)
+    assert stamps(protocol) == before and protocol.summary() == summary
 
 
 @pytest.mark.parametrize("release", ["0.1"])

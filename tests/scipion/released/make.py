@@ -1,7 +1,10 @@
-"""Write 0.1.tar.xz or 0.2.tar.xz: run it with a checkout of 8a62e94 or a2f374a as PYTHONPATH.
+"""Write RELEASE.tar.xz: run `make.py RELEASE` with a checkout of that release as PYTHONPATH.
+
+The releases are 0.1 (8a62e94), 0.2 (a2f374a) and 0.3 (f6b0291).
 
 The project has a finished classification, selection and centering, and a stream that was stopped
-after one fit and one update. To keep it small, logs are left out and galleries and reports emptied.
+after one fit and one update. From 0.3 on it also has a map, and the classification that it is from.
+To keep it small, logs are left out and galleries and reports blanked.
 The project's own path, which some files mention, is written as /project.
 """
 
@@ -13,7 +16,7 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from polargmm_scipion import __version__, headless
+from polargmm_scipion import headless
 
 
 def fill(project):
@@ -47,14 +50,24 @@ def fill(project):
     owner._updateOutputSet("outputParticles", particles, Set.STREAM_OPEN)
     wait_for(project, stream, lambda: "49 particles" in stream.summaryVar.get(""))
     project.stopProtocol(stream)
-    project.closeMapper()
+
+
+def add_map(project):
+    from polargmm_scipion import protocols
+    from tests.scipion.helpers import QUICK, new_input, output, run, simulated
+
+    source = new_input(project, simulated(16, count=240, views=0, snr=3, ctf=True))
+    os.utime(source.get().getFileName(), (1e9, 1e9))
+    values = {"inputParticles": source, "numberOfClasses": 6, **QUICK}
+    classes = output(run(project, protocols.ProtPolarGMMClassify2D, **values), "outputClasses")
+    run(project, protocols.ProtPolarGMMReconstruct, inputClasses=classes, numberOfThreads=1)
 
 
 def pack(folder, path):
     with tarfile.open(path, "w:xz") as archive:
         for file in sorted(folder.rglob("*")):
             if file.name in ("report.html", "classes.png"):
-                file.write_bytes(b"")
+                file.write_bytes(bytes(file.stat().st_size))
             if file.suffix in (".star", ".json") and str(folder) in (text := file.read_text()):
                 file.write_text(text.replace(str(folder), "/project"))
             if file.name in ("project.sqlite", "run.db"):
@@ -66,8 +79,13 @@ def pack(folder, path):
 
 
 if __name__ == "__main__":
-    target = Path(sys.argv[0]).absolute().with_name(f"{__version__[:3]}.tar.xz")
+    release = sys.argv[1]
+    target = Path(sys.argv[0]).absolute().with_name(f"{release}.tar.xz")
     with tempfile.TemporaryDirectory() as home:
         headless.configure(Path(home))
-        fill(headless.create_project("released"))
+        project = headless.create_project("released")
+        fill(project)
+        if release not in ("0.1", "0.2"):
+            add_map(project)
+        project.closeMapper()
         pack(Path.cwd(), target)
