@@ -16,6 +16,7 @@ STAGES = [
     {"averaging"},
     {"models"},
     {"preparation"},
+    {"shapes"},
     {"operators"},
     {"parallel"},
     {"inputs", "results", "runtime", "ctf"},
