@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from polargmm_scipion.engine import Particles
 from polargmm_scipion.engine.operators.neighbours import connected, near_pairs
-from polargmm_scipion.engine.preparation.coordinates import Picks, locate_picks
+from polargmm_scipion.engine.preparation.coordinates import PickPositions, locate_picks
 from polargmm_scipion.engine.preparation.duplicates import (
     LARGEST_GROUP,
     extra_picks,
@@ -27,7 +27,7 @@ def scattered(rng, count, side):
 def picks_at(centres, micrographs=0, tubes=0):
     centres = np.asarray(centres, complex)
     zeros = np.zeros(len(centres), int)
-    return Picks(zeros + micrographs, centres, zeros + tubes)
+    return PickPositions(zeros + micrographs, centres, zeros + tubes)
 
 
 def extracted(box=32, count=90, side=8, seed=0):

@@ -7,6 +7,7 @@ correlate tells both.
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +15,25 @@ from scipy import fft
 
 from ..inputs import Images, Particles
 from ..operators.neighbours import survey
+from ..operators.statistics import significance_threshold
+from ..shapes import padded_weights
 
-PAIRS, PAIRS_AT_ONE_PLACE = 40, 8
-BINNED_BOX = 48  # pixels, at least
-SHARED_NOISE = 6.5  # standard deviations; 400 pairs of unrelated real boxes reached 5.4
-LEAST_PAIRS = 3  # that agree on a scale
-TRUSTED = 0.05  # a stated scale stands if the measured one is this close
+#: The pairs of boxes that are compared, and their least size in pixels: limits on time.
+PAIRS = 40
+PAIRS_AT_ONE_PLACE = 8
+BINNED_BOX = 48
+#: In standard deviations, for every lag of every pair: 6.6. On real images, 400 pairs of unrelated
+#: boxes reached 5.4.
+SHARED_NOISE = significance_threshold(PAIRS * (2 * BINNED_BOX) ** 2)
+LEAST_PAIRS = 3  # that agree on a scale: one gives it, and two confirm it
+SAME_SCALE = 0.05  # scales this close count as one; binning makes them differ by far more
+LAG_SLACK = 1.5  # pixels; rounding both the lag and the coordinates costs √2 at most
+PLACEHOLDERS = 0.1  # if no more of the closest pairs share their noise, the coordinates are made up
 SEPARATE_GROUPS = 12  # optics groups; more are beam shifts, and seldom different collections
 LARGEST_COORDINATE = 1e6  # pixels; beyond any detector
 
 
-class Picks(NamedTuple):
+class PickPositions(NamedTuple):
     """An entry for each particle."""
 
     micrographs: np.ndarray  # from 0
@@ -51,7 +60,7 @@ class _Overlaps(NamedTuple):
     pixel_size: float  # Å; the precision of the lags
 
 
-def locate_picks(particles: Particles) -> Picks | None:
+def locate_picks(particles: Particles) -> PickPositions | None:
     """Return the boxes' places, or None if there are no coordinates whose scale can be known."""
     if particles.micrographs is None or particles.coordinates is None:
         return None
@@ -63,17 +72,17 @@ def locate_picks(particles: Particles) -> Picks | None:
     stated = np.isfinite(scales) & (scales > 0)
     points *= np.where(stated, scales, 1)
 
-    micrographs, groups = (
-        _numbered(particles.micrographs, count),
-        _numbered(particles.groups, count),
-    )
-    sources = 2 * groups * (groups.max() < SEPARATE_GROUPS) + stated
-    centres, borrowed = np.full(count, np.nan, complex), None
+    # The picks of one source share their axes.
+    micrographs = _numbered(particles.micrographs, count)
+    groups = _numbered(particles.groups, count)
+    sources = 2 * groups + stated if groups.max() < SEPARATE_GROUPS else stated
+    centres = np.full(count, np.nan, complex)
+    borrowed = None
     for source in np.argsort(-np.bincount(sources), kind="stable"):
         rows = np.flatnonzero((sources == source) & np.isfinite(points))
         overlaps = _overlaps(particles, rows, micrographs[rows], points[rows])
         axes = _measured_axes(overlaps)
-        if source % 2:
+        if source % 2:  # its scale is stated
             axes = _checked(axes, overlaps, particles.box * particles.pixel_size)
         else:  # a small group is most likely like the larger ones
             axes = borrowed = axes or borrowed
@@ -81,7 +90,8 @@ def locate_picks(particles: Particles) -> Picks | None:
             centres[rows] = axes(points[rows])
     if np.isnan(centres).all():
         return None
-    return Picks(micrographs, centres, _numbered(particles.tubes, count))
+    tubes = _numbered(particles.tubes, count)
+    return PickPositions(micrographs=micrographs, centres=centres, tubes=tubes)
 
 
 def _numbered(names: np.ndarray | None, count: int) -> np.ndarray:
@@ -94,35 +104,37 @@ def _checked(measured: _Axes | None, overlaps: _Overlaps, side: float) -> _Axes 
     """Return the axes for coordinates whose scale is stated; None if they are placeholders."""
     if measured is None:
         close = overlaps.shared[np.abs(overlaps.steps) < side / 4]
-        return None if len(close) >= LEAST_PAIRS and close.mean() < 0.1 else _Axes(1)
+        return None if len(close) >= LEAST_PAIRS and close.mean() < PLACEHOLDERS else _Axes(1)
     scale = abs(measured.factor)
-    return (
-        measured._replace(factor=measured.factor / scale) if abs(scale - 1) < TRUSTED else measured
-    )
+    if abs(scale - 1) < SAME_SCALE:
+        return measured._replace(factor=measured.factor / scale)
+    return measured
 
 
 def _measured_axes(overlaps: _Overlaps) -> _Axes | None:
     """Return the axes that most pairs agree on, if they are enough to tell."""
     telling = overlaps.shared & (overlaps.steps != 0) & (overlaps.lags != 0)
-    steps, lags = overlaps.steps[telling], overlaps.lags[telling]
+    steps = overlaps.steps[telling]
+    lags = overlaps.lags[telling]
     if len(steps) < LEAST_PAIRS:
         return None
-    slack = 1.5 * overlaps.pixel_size + 0.03 * np.abs(lags)
+    slack = LAG_SLACK * overlaps.pixel_size + SAME_SCALE * np.abs(lags)
 
     def misfits(axes: _Axes) -> np.ndarray:
         return np.minimum(np.abs(axes(steps) - lags) / slack, 1)
 
     # The usual axes come first, and so win a tie.
-    senses = [_Axes(turn, flipped) for turn in (1, -1, 1j, -1j) for flipped in (False, True)]
-    trials = [
-        _Axes(turn * scale, flipped) for turn, flipped in senses for scale in abs(lags / steps)
-    ]
+    senses = product((1, -1, 1j, -1j), (False, True))
+    scales = np.abs(lags / steps)
+    trials = [_Axes(turn * scale, flipped) for turn, flipped in senses for scale in scales]
     best = min(trials, key=lambda axes: np.square(misfits(axes)).sum())
     agree = misfits(best) < 1
     if agree.sum() < max(LEAST_PAIRS, len(steps) / 2):
         return None
-    expected, lags = best(steps[agree]), lags[agree]
-    if np.linalg.norm(lags) < overlaps.pixel_size / (3 * TRUSTED):  # a lag errs by a third pixel
+    expected = best(steps[agree])
+    lags = lags[agree]
+    # A lag errs by a third of a pixel, so short ones do not fix the scale.
+    if np.linalg.norm(lags) < overlaps.pixel_size / (3 * SAME_SCALE):
         return None
     correction = np.vdot(expected, lags).real / np.vdot(expected, expected).real
     return best._replace(factor=best.factor * correction)
@@ -132,41 +144,48 @@ def _overlaps(
     particles: Particles, rows: np.ndarray, micrographs: np.ndarray, points: np.ndarray
 ) -> _Overlaps:
     binning = max(particles.box // BINNED_BOX, 1)
-    pairs, pixel_size = _neighbours(micrographs, points), binning * particles.pixel_size
+    pixel_size = binning * particles.pixel_size
+    pairs = _neighbours(micrographs, points)
     steps = points[pairs[1]] - points[pairs[0]]
     if not len(steps):
-        return _Overlaps(steps, steps, np.zeros(0, bool), pixel_size)
+        return _Overlaps(steps=steps, lags=steps, shared=np.zeros(0, bool), pixel_size=pixel_size)
     wanted, places = np.unique(rows[pairs.ravel()], return_inverse=True)
     images = _whitened(particles.images, wanted, binning)
-    lags, heights = _best_lags(*images[places.reshape(2, -1)])
-    return _Overlaps(steps, lags * pixel_size, heights > SHARED_NOISE, pixel_size)
+    first, second = images[places.reshape(pairs.shape)]
+    lags, heights = _best_lags(first, second)
+    shared = heights > SHARED_NOISE
+    return _Overlaps(steps=steps, lags=lags * pixel_size, shared=shared, pixel_size=pixel_size)
 
 
 def _neighbours(micrographs: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return (2, pairs): close ones, which surely overlap, to far ones, which fix a scale best."""
     found = [np.empty((2, 0), np.intp)]
     for rows, gaps in survey(micrographs, points):
-        for apart in (gaps, np.where(gaps, gaps, np.inf)):
-            found.append(np.stack([rows, rows[apart.argmin(axis=1)]]))
+        nonzero_gaps = np.where(gaps, gaps, np.inf)
+        for distances in (gaps, nonzero_gaps):
+            found.append(np.stack([rows, rows[distances.argmin(axis=1)]]))
     pairs = np.unique(np.sort(np.concatenate(found, axis=1), axis=0), axis=1)
     pairs = pairs[:, pairs[0] != pairs[1]]
     gaps = np.abs(points[pairs[0]] - points[pairs[1]])
-    order, same = np.argsort(gaps, kind="stable"), np.count_nonzero(gaps == 0)
-    ranks = np.arange(len(gaps) - same)
-    if len(ranks) > PAIRS:
-        ranks = np.arange(PAIRS) + np.geomspace(1, len(ranks) - PAIRS, PAIRS).astype(int) - 1
-    return pairs[:, order[np.r_[: min(same, PAIRS_AT_ONE_PLACE), same + ranks]]]
+    order = np.argsort(gaps, kind="stable")
+    coincident, apart = np.split(order, [np.count_nonzero(gaps == 0)])
+    if apart.size > PAIRS:
+        skips = np.geomspace(1, apart.size - PAIRS, PAIRS).astype(int) - 1
+        apart = apart[np.arange(PAIRS) + skips]
+    return pairs[:, np.r_[coincident[:PAIRS_AT_ONE_PLACE], apart]]
 
 
 def _whitened(stack: Images, rows: np.ndarray, binning: int) -> np.ndarray:
     """Return binned images in which noise outweighs the particles, and broken ones as zero."""
     box = stack.shape[1] // binning
-    images = np.array(stack[rows], np.float32)[:, : box * binning, : box * binning]
+    used = box * binning
+    images = np.array(stack[rows], np.float32)[:, :used, :used]
     images[~np.isfinite(images).all(axis=(1, 2))] = 0
     images = images.reshape(-1, box, binning, box, binning).mean(axis=(2, 4), dtype=float)
     spectra = fft.rfft2(_standardised(images))
     power = np.mean(np.abs(spectra) ** 2, axis=0)
-    images = fft.irfft2(spectra / np.sqrt(power + 0.01 * power.mean() + 1e-30), (box, box))
+    amplitudes = np.sqrt(padded_weights(power.ravel())).reshape(power.shape)
+    images = fft.irfft2(spectra / amplitudes, (box, box))
     return _standardised(images).astype(np.float32)
 
 
@@ -183,7 +202,7 @@ def _best_lags(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nd
     products = fft.irfft2(fft.rfft2(first, shape) * fft.rfft2(second, shape).conj(), shape)
     lags = fft.fftfreq(shape[0], 1 / shape[0])
     shared = (box - np.abs(lags)).clip(min=0)
-    area = np.outer(shared, shared).clip(min=box**2 / 16)  # a sliver's sum is far from Gaussian
+    area = np.outer(shared, shared).clip(min=(box / 4) ** 2)  # a sliver's sum is far from Gaussian
     heights = (products / np.sqrt(area, dtype=np.float32)).reshape(len(first), -1)
     y, x = np.unravel_index(heights.argmax(axis=1), shape)
     return lags[x] + 1j * lags[y], heights.max(axis=1)

@@ -6,15 +6,17 @@ import numpy as np
 
 from ..operators.neighbours import connected, near_pairs, survey
 from ..parallel.pool import Pool
-from .coordinates import Picks, locate_picks
+from .coordinates import PickPositions, locate_picks
 from .whitening import Preparation
 
 #: Of the diameter. Once aligned, 600 simulated copies were within 0.15, and on four real sets of
 #: 11,189 picks only two pairs were within 0.3.
 DISTANCE_SHARE = 0.2
-LARGEST_GROUP = 8  # picks, unless they are closer than the first of LINK_LENGTHS
-LINK_LENGTHS = 0.7 ** np.arange(8, 0, -1)  # of the reach
-CROSSING = np.radians(30)  # segments at a wider angle belong to different filaments
+LARGEST_GROUP = 8  # picks, unless their links are the shortest; it keeps the folds of like size
+LINK_LENGTHS = 0.7 ** np.arange(8, 0, -1)  # of the reach; each has half the area of the next
+CROSSING = np.radians(30)  # segments at a wider angle belong to different filaments; a judgement
+SAME_SEGMENT = 0.45  # of the step between segments: under half, so that no copy is near two of them
+STEP_QUANTILE = 0.1  # of the gaps in a tube; low, since an earlier selection may have left holes
 
 
 class DuplicateCheck:
@@ -22,7 +24,8 @@ class DuplicateCheck:
 
     def __init__(self, prepare: Preparation, distance: float | None, max_shift: float) -> None:
         distance = default_distance(prepare.diameter) if distance is None else distance
-        self._prepare, self._picks = prepare, locate_picks(prepare.particles) if distance else None
+        self._prepare = prepare
+        self._picks = locate_picks(prepare.particles) if distance else None
         #: 0 if there is no check.
         self.distance = 0.0 if self._picks is None else float(distance)
         #: For each pick, the lowest row of those that it must not be scored against.
@@ -39,13 +42,16 @@ class DuplicateCheck:
         rows: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return `extra_picks` for the poses found, of all picks or of those in `rows`."""
-        prepare, priors = self._prepare, self._prepare.particles.psi_priors
+        prepare = self._prepare
         if self._picks is None:
             return np.zeros(len(shifts), bool)
         rows = np.arange(len(shifts)) if rows is None else rows
-        picks = Picks(*(column[rows] for column in self._picks))
+        picks = PickPositions._make(column[rows] for column in self._picks)
         # Segments overlap by design, even when they were classified as single particles.
-        psi = angles if prepare.filaments else None if priors is None else priors[rows]
+        priors = prepare.particles.psi_priors
+        psi = None if priors is None else priors[rows]
+        if prepare.filaments:
+            psi = angles
         origins = prepare.origins[rows] + shifts
         return extra_picks(picks, origins, evidence, self.distance, psi, prepare.pool)
 
@@ -56,7 +62,7 @@ def default_distance(diameter: float) -> float:
 
 
 def possible_copies(
-    picks: Picks, origins: np.ndarray, reach: float, pool: Pool | None = None
+    picks: PickPositions, origins: np.ndarray, reach: float, pool: Pool | None = None
 ) -> np.ndarray:
     """Return for each pick the lowest row of its group: those that shifts could make one particle.
 
@@ -76,7 +82,7 @@ def possible_copies(
 
 
 def extra_picks(
-    picks: Picks,
+    picks: PickPositions,
     origins: np.ndarray,
     evidence: np.ndarray,
     distance: float,
@@ -88,9 +94,10 @@ def extra_picks(
     A pick whose `evidence` is NaN takes no part. Give `filament_psi`, the angles that lay them
     horizontal, if the picks are segments of filaments.
     """
-    usable = np.isfinite(picks.centres - origins) & ~np.isnan(evidence)
+    positions = picks.centres - origins
+    usable = np.isfinite(positions) & ~np.isnan(evidence)
     if filament_psi is None:
-        pairs = _pairs(picks, picks.centres - origins, usable, distance, pool)
+        pairs = _pairs(picks, positions, usable, distance, pool)
     else:
         pairs = _same_segments(picks, origins, np.exp(-1j * filament_psi), usable, distance)
     a, b = np.sort(pairs, axis=0)
@@ -102,19 +109,25 @@ def extra_picks(
         extra[worse[~in_doubt[better]]] = True
         # An extra pick displaces no other, or a chain of near ones would leave only its best.
         undecided = ~(extra[better] | extra[worse])
-        better, worse = better[undecided], worse[undecided]
+        better = better[undecided]
+        worse = worse[undecided]
     return extra
 
 
 def _pairs(
-    picks: Picks, positions: np.ndarray, usable: np.ndarray, radius: float, pool: Pool | None = None
+    picks: PickPositions,
+    positions: np.ndarray,
+    usable: np.ndarray,
+    radius: float,
+    pool: Pool | None = None,
 ) -> np.ndarray:
+    """Return the rows (2, pairs) of usable picks of one micrograph within `radius`."""
     rows = np.flatnonzero(usable)
     return rows[near_pairs(picks.micrographs[rows], positions[rows], radius, pool)]
 
 
 def _same_segments(
-    picks: Picks, origins: np.ndarray, axes: np.ndarray, usable: np.ndarray, distance: float
+    picks: PickPositions, origins: np.ndarray, axes: np.ndarray, usable: np.ndarray, distance: float
 ) -> np.ndarray:
     """Return the pairs that lie on one filament, well under a step between segments apart."""
     # A shift along the tube may slide a segment onto the next, so only that across it counts.
@@ -122,16 +135,16 @@ def _same_segments(
     a, b = pairs = _pairs(picks, positions, usable, distance)
     along = np.abs(((picks.centres[a] - picks.centres[b]) / axes[a]).real)
     parallel = np.abs((axes[a] / axes[b]).imag) < np.sin(CROSSING)
-    return pairs[:, parallel & (along < 0.45 * _segment_step(picks))]
+    return pairs[:, parallel & (along < SAME_SEGMENT * _segment_step(picks))]
 
 
-def _segment_step(picks: Picks) -> float:
+def _segment_step(picks: PickPositions) -> float:
     """Return the distance between successive segments; inf if no tube has three."""
     rows = np.flatnonzero(np.isfinite(picks.centres))
     tubes = (picks.micrographs * len(picks.tubes) + picks.tubes)[rows]
-    # The nearest may be a copy. A low quantile, since an earlier selection may have left holes.
+    # The nearest may be a copy, so the second nearest is taken.
     found = survey(tubes, picks.centres[rows])
     second = [np.sort(np.where(gaps, gaps, np.inf))[:, 1] for _, gaps in found]
     steps = np.concatenate([np.empty(0), *second])
     steps = steps[np.isfinite(steps)]
-    return float(np.quantile(steps, 0.1)) if len(steps) else np.inf
+    return float(np.quantile(steps, STEP_QUANTILE)) if len(steps) else np.inf

@@ -8,19 +8,26 @@ from __future__ import annotations
 
 import numpy as np
 
+from .reading import TAPER
+
 BLANK = 1e-3  # of the grain's power in the middle; no detector leaves so little in the corners
 #: Noise has a kurtosis of 3. An image without any has blank corners too, but its grain is uneven.
 GREATEST_KURTOSIS = 4.0
+SMOOTHING = 0.7  # pixels; it steadies the map of the variance, and hardly widens a mask's edge
+#: A pixel counts as unmasked if its variance has this share of nearly the highest in the box.
+UNMASKED = 0.1
+NEARLY_HIGHEST = 0.99  # a quantile, so that hot pixels do not count
 
 
 def blank_corners(images: np.ndarray) -> np.ndarray:
-    """Tell for each image whether all its corners are free of noise."""
+    """Tell for each of (n, box, box) images whether all its corners are free of noise."""
     box = images.shape[1]
-    size, ends = max(box // 10, 2), (slice(max(box // 10, 2)), slice(-max(box // 10, 2), None))
+    size = max(int(TAPER * box), 2)
+    ends = slice(size), slice(-size, None)
     middle = slice(box // 2 - size, box // 2 + size)
 
     def strength(rows: slice, columns: slice) -> np.ndarray:
-        return np.square(_grain(images[:, rows, columns])).mean(axis=(1, 2))
+        return _grain_power(images[:, rows, columns]).mean(axis=(1, 2))
 
     corners = np.max([strength(rows, columns) for rows in ends for columns in ends], axis=0)
     return corners < BLANK * strength(middle, middle)
@@ -30,9 +37,9 @@ def find_mask(images: np.ndarray) -> np.ndarray | None:
     """Return the mask (box, box) of images with blank corners; None if they hold no noise."""
     from scipy import ndimage
 
-    squares = np.square(_grain(images))
-    variance = ndimage.gaussian_filter(squares.mean(axis=0), 0.7)
-    lit = variance > 0.1 * np.quantile(variance, 0.99)
+    squares = _grain_power(images)
+    variance = ndimage.gaussian_filter(squares.mean(axis=0), SMOOTHING)
+    lit = variance > UNMASKED * np.quantile(variance, NEARLY_HIGHEST)
     level = np.median(variance[lit])
     inside = squares[:, variance >= level]
     kurtosis = np.square(inside).mean(axis=1) / (np.square(inside.mean(axis=1)) + 1e-30)
@@ -48,6 +55,6 @@ def mask_radius(mask: np.ndarray) -> float:
     return float(np.sqrt(np.sum(mask**2) / np.pi))
 
 
-def _grain(images: np.ndarray) -> np.ndarray:
-    """Return the finest detail, to which neither a ramp nor a particle adds much."""
-    return np.diff(np.diff(images, axis=1), axis=2)
+def _grain_power(images: np.ndarray) -> np.ndarray:
+    """Return the square of the finest detail, to which neither a ramp nor a particle adds much."""
+    return np.diff(np.diff(images, axis=1), axis=2) ** 2

@@ -15,8 +15,9 @@ from ..parallel.pool import Pool, Result
 from ..results import Rejection
 from .normalise import Normaliser
 
-BLOCK_PIXELS = 2**19
-TAPER = 0.1  # of the box, at each edge
+READ_PIXELS = 2**19  # in a block of images; a limit on memory, of 2 MB for each thread
+TAPER = 0.1  # of the box at each edge, which holds no particle: a Tukey window of 20%
+GROUPS_NAMED = 6  # in a message, to keep it short
 PLAIN, FLIPPED, PREMULTIPLIED = range(3)
 
 
@@ -24,28 +25,28 @@ class Reader:
     """Several threads may call it at once."""
 
     def __init__(self, particles: Particles) -> None:
-        self.particles, box = particles, particles.box
+        self.particles = particles
+        box = particles.box
+        count = len(particles)
         self.disc = FourierDisc(box, particles.pixel_size)
-        self.block_size = max(BLOCK_PIXELS // box**2, 4)
-        groups = np.broadcast_to(
-            0 if particles.groups is None else particles.groups, len(particles)
-        )
+        self.block_size = max(READ_PIXELS // box**2, 4)
+        groups = np.broadcast_to(0 if particles.groups is None else particles.groups, count)
         #: The optics groups' own names, and each particle's place among them.
         self.group_names, self.groups = np.unique(groups, return_inverse=True)
         if particles.group_names is not None:
             self.group_names = np.asarray(particles.group_names)[self.group_names]
-        self.origins = np.zeros(len(particles), complex)  # Å
+        self.origins = np.zeros(count, complex)  # Å
         if particles.origins is not None:
             self.origins += np.asarray(particles.origins) @ [1, 1j] * particles.pixel_size
-        ctf, count = particles.ctf, len(particles)
+        ctf = particles.ctf
         self.usable_ctf = np.broadcast_to(ctf is None or ctf.usable(), count)
         #: Whether each image is PLAIN, FLIPPED or PREMULTIPLIED.
         self.applied = np.full(count, PLAIN)
         if ctf is not None:
-            self.applied[:] = np.where(
-                ctf.premultiplied, PREMULTIPLIED, np.not_equal(ctf.phase_flipped, 0)
-            )
-        edge = soft_disc(np.abs(np.arange(box) - (box - 1) / 2) / box, 0.5 - TAPER, TAPER)
+            flipped = np.where(ctf.phase_flipped, FLIPPED, PLAIN)
+            self.applied[:] = np.where(ctf.premultiplied, PREMULTIPLIED, flipped)
+        pixel_centres = (np.arange(box) + 0.5) / box - 0.5
+        edge = soft_disc(np.abs(pixel_centres), 0.5 - TAPER, TAPER)
         #: Fades the box's edges, whose steps would spread strong frequencies over weak ones.
         self.taper = np.outer(edge, edge)
         self._plain = self._under_mask = Normaliser(box)
@@ -53,7 +54,8 @@ class Reader:
 
     def expect_mask(self, mask: np.ndarray, groups: np.ndarray) -> None:
         """From now on, look for the background of the marked groups inside `mask`."""
-        self._under_mask, self._masked = Normaliser(len(mask), mask), groups
+        self._under_mask = Normaliser(len(mask), mask)
+        self._masked = groups
 
     def __call__(
         self, rows: np.ndarray, raw: np.ndarray | None = None
@@ -64,8 +66,9 @@ class Reader:
         # not survive a second fit.
         keep_ramp = self.applied[rows] == PREMULTIPLIED
         masked = self._masked[self.groups[rows]]
-        images, rejection = (self._under_mask if masked.all() else self._plain)(raw, keep_ramp)
-        if masked.any() and not masked.all():
+        normalise = self._under_mask if masked.all() else self._plain
+        images, rejection = normalise(raw, keep_ramp)
+        if masked.any() and normalise is self._plain:
             images[masked], rejection[masked] = self._under_mask(raw[masked], keep_ramp[masked])
         rejection[~self.usable_ctf[rows] & (rejection == 0)] = Rejection.UNUSABLE_CTF
         return images, rejection
@@ -75,7 +78,8 @@ class Reader:
     ) -> Iterator[Result]:
         """Yield `work(index, raw images)` for each of `parts`, while later ones are being read."""
         coming: dict[int, Future[np.ndarray]] = {}
-        unread, lock = enumerate(parts), Lock()
+        unread = enumerate(parts)
+        lock = Lock()
 
         def request() -> None:
             for index, rows in islice(unread, 1):
@@ -92,7 +96,7 @@ class Reader:
             yield from pool.map(task, range(len(parts)))
 
     def ctfs(self, rows: np.ndarray, disc: FourierDisc, usable: np.ndarray) -> np.ndarray:
-        """Return the CTFs on `disc`; 1 where there is none."""
+        """Return the CTFs (n, len(disc)); 1 where there is none."""
         if self.particles.ctf is None:
             return np.ones((len(rows), len(disc)), np.float32)
         with np.errstate(all="ignore"):  # of the unusable ones
@@ -106,5 +110,8 @@ class Reader:
         if groups.all():
             return "The images"
         names = [str(name) for name in self.group_names[groups]]
-        listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
-        return f"The images of optics group{'s' * (len(names) > 1)} {listed}"
+        listed = ", ".join(names[:GROUPS_NAMED])
+        if others := names[GROUPS_NAMED:]:
+            listed += f" and {len(others)} more"
+        noun = "groups" if len(names) > 1 else "group"
+        return f"The images of optics {noun} {listed}"

@@ -11,23 +11,23 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..ctf import Ctf
-from ..operators.fourier import power
+from ..operators.fourier import FourierDisc, power
 from ..operators.packing import transformed
+from ..operators.statistics import significance_threshold
 from ..parallel.pool import Pool
+from .measures import SURVEY
+from .noise import FEWEST_IMAGES
 from .reading import Reader
-from .survey import FALSE_ALARMS
 
-POOLS, POOL_SIZE, SMALLEST_POOL = 16, 32, 8  # and particles in each
-RINGS = 80  # of the box; the first Thon rings lie within these
-SCALES = np.exp(np.arange(-220, 221) / 100)  # true pixel size / stated, from a ninth to nine
+POOLS = 16  # of like defocus, that the surveyed particles are dealt into; a judgement
+THON_RINGS = 80  # Fourier rings of the box; the first Thon rings lie within these
+SCALES = np.geomspace(1 / 9, 9, 441)  # true pixel size / stated, by 1%, to beyond a binning of 8
 STATED = np.abs(np.log(SCALES)) < 0.025  # within the error of a calibration
-SEPARATE = 0.1  # an optics group with this share of the particles is checked on its own
-CONTRADICTED = 1 / 3  # the stated CTF's score over that of the best one
-#: In standard deviations: noise passes it at any of the scales in FALSE_ALARMS of the sets.
-SIGNIFICANT = -special.ndtri(FALSE_ALARMS / len(SCALES))
+SEPARATE = 0.1  # an optics group with this share is checked on its own, so ten are at most
+CONTRADICTION = 3  # the best scale's score over that of the stated one; a judgement
+RINGS_SEEN = significance_threshold(len(SCALES))  # standard deviations, at any of the scales
 
 
 class _Scores(NamedTuple):
@@ -43,34 +43,39 @@ class _Scores(NamedTuple):
 
 def thon_doubts(read: Reader, pool: Pool) -> list[str]:
     """Return a sentence if the rings contradict the metadata. Images without rings pass."""
-    ctf, count = read.particles.ctf, len(read.groups)
+    ctf = read.particles.ctf
+    count = len(read.groups)
     if ctf is None:
         return []
     defocus = np.broadcast_to(np.add(ctf.defocus_u, ctf.defocus_v, dtype=float), count)
     large = np.bincount(read.groups) >= SEPARATE * count
+    alone = [np.arange(large.size) == group for group in np.flatnonzero(large)]
     doubts = []
-    for groups in [*(np.arange(len(large)) == group for group in np.flatnonzero(large)), ~large]:
+    for groups in [*alone, ~large]:
         rows = np.flatnonzero(groups[read.groups] & read.usable_ctf)
-        scores = _scores(read, ctf, rows[np.argsort(defocus[rows], kind="stable")], pool)
+        by_defocus = rows[np.argsort(defocus[rows], kind="stable")]
+        scores = _scores(read, ctf, by_defocus, pool)
         if scores is not None and (doubt := _doubt(scores, read.disc.pixel_size)):
             doubts.append(f"{read.whose(groups)} have Thon rings that {doubt}")
     return doubts
 
 
 def _doubt(scores: _Scores, pixel_size: float) -> str | None:
-    both, variances = np.stack([scores.matches, scores.unexplained]), scores.variances + 1e-20
-    together, beyond = both.sum(axis=2) / np.sqrt(variances.sum(axis=1))
-    apart, apart_beyond = np.median((both / np.sqrt(variances)).max(axis=1), axis=1)
-    stated, place = together[STATED].max(), together.argmax()
+    joint, separate = _z_scores(scores.matches, scores.variances)
+    joint_unexplained, separate_unexplained = _z_scores(scores.unexplained, scores.variances)
+    stated = joint[STATED].max()
+    place = joint.argmax()
+    best = SCALES[place]
     # Were each pool's own best fit at one scale, they would score this much together.
-    possible, best = apart * np.sqrt(POOLS) * (apart > SIGNIFICANT), SCALES[place]
-    if beyond[place] > SIGNIFICANT and together[place] > max(stated / CONTRADICTED, possible / 2):
+    possible = separate * np.sqrt(POOLS) if separate > RINGS_SEEN else 0
+    is_clear_best = joint[place] > max(CONTRADICTION * stated, possible / 2)
+    if is_clear_best and joint_unexplained[place] > RINGS_SEEN:
         return (
             f"fit a pixel size of {best * pixel_size:.2f} Å, and not the stated {pixel_size:g} Å. "
             "Give the pixel size of the extracted images, after any binning. If it is right, the "
             f"stated defocus is {best**2:.2g} times the true one; estimate the CTF again."
         )
-    if scores.varied and stated < SIGNIFICANT < apart_beyond:
+    if scores.varied and stated < RINGS_SEEN < separate_unexplained:
         return (
             "do not lie where the stated CTF puts them. Check the pixel size, the voltage and any "
             "phase shift, and that the defocus values belong to these micrographs."
@@ -78,46 +83,67 @@ def _doubt(scores: _Scores, pixel_size: float) -> str | None:
     return None
 
 
+def _z_scores(products: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.floating]:
+    """Return the scores (scales,) of all pools jointly, and a typical pool's at its best scale."""
+    joint = products.sum(axis=1) / np.sqrt(variances.sum(axis=1))
+    each_best = np.max(products / np.sqrt(variances), axis=0)
+    return joint, np.median(each_best)
+
+
 def _scores(read: Reader, ctf: Ctf, rows: np.ndarray, pool: Pool) -> _Scores | None:
     """Match the spectra of `rows`, which are in order of defocus, with the rings of each scale."""
-    size, disc = min(len(rows) // POOLS, POOL_SIZE), read.disc.cut(RINGS)
-    if size < SMALLEST_POOL:
+    size = min(rows.size, SURVEY) // POOLS
+    if size < FEWEST_IMAGES:
         return None
-    starts = np.linspace(0, len(rows) - size, POOLS).astype(int)
-    pools = [np.sort(rows[start : start + size]) for start in starts]
-    # Each ring is weighted by its precision, and a smooth background is taken away.
-    weights = np.sqrt(disc.ring_sizes)
-    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, disc.rings), 4) * weights[:, None])[0]
+    disc = read.disc.cut(THON_RINGS)
+    detrend = _detrending(disc)
 
-    def ripples(curves: np.ndarray) -> np.ndarray:
-        return curves * weights - curves * weights @ trends @ trends.T
-
-    def measure(members: np.ndarray) -> tuple[np.ndarray, ...]:
+    def measure(start: int) -> tuple[np.ndarray, ...]:
+        """Return a pool's log spectra, its ripple at each scale, and its stated CTF² by ring."""
+        members = np.sort(rows[start : start + size])
         images, rejection = read(members)
-        powers = disc.ring_means(power(transformed(disc, images * read.taper)))[rejection == 0]
+        spectra = transformed(disc, images * read.taper)[rejection == 0]
+        log_powers = np.log(disc.ring_means(power(spectra)) + 1e-20)
         some = ctf.take(members[:: size // 4])
-        stated = np.square(some.evaluate(disc.frequencies.real, disc.frequencies.imag))
-        rings = ripples(_rings(some, disc.ring_frequencies))
-        return ripples(np.log(powers + 1e-20)), rings, disc.ring_means(stated.mean(axis=0))
+        squares = some.evaluate(disc.frequencies.real, disc.frequencies.imag) ** 2
+        ripples = _rings(some, disc.ring_frequencies)
+        return log_powers @ detrend, ripples @ detrend, disc.ring_means(squares.mean(axis=0))
 
-    spectra, rings, stated = zip(*pool.map(measure, pools))
+    starts = np.linspace(0, rows.size - size, POOLS, dtype=int).tolist()
+    spectra, ripples, stated = zip(*pool.map(measure, starts))
     sizes = np.array([len(each) for each in spectra])
     if sizes.min() < 2:
         return None
-    means, templates = np.stack([each.mean(axis=0) for each in spectra]), np.stack(rings, axis=1)
-    means, whole = means - means.mean(axis=0), np.square(templates[STATED]).sum()
-    templates = templates - templates.mean(axis=1, keepdims=True)
+    means = np.stack([each.mean(axis=0) for each in spectra])
     # The scatter within the pools gives the error, with whatever ties neighbouring rings together.
-    scatter = np.concatenate([each - each.mean(axis=0) for each in spectra])
+    scatter = np.concatenate(spectra) - means.repeat(sizes, axis=0)
     covariance = scatter.T @ scatter / (sizes.sum() - POOLS)
-    variances = (templates @ covariance * templates).sum(axis=2) / sizes
-    each_ring = (stated - np.mean(stated, axis=0)) * np.eye(disc.rings)[:, None]
-    causes = ripples(each_ring).reshape(disc.rings, -1).T
-    left = means - (causes @ np.linalg.lstsq(causes, means.ravel(), 1e-6)[0]).reshape(means.shape)
-    varied = np.square(templates[STATED]).sum() > whole / 4
+
+    differences = means - means.mean(axis=0)  # (pools, rings)
+    whole = np.stack(ripples, axis=1)  # (scales, pools, rings)
+    templates = whole - whole.mean(axis=1, keepdims=True)
+    unexplained = _unexplained(differences, np.stack(stated), detrend)
     return _Scores(
-        (templates * means).sum(axis=2), (templates * left).sum(axis=2), variances, varied
+        matches=np.sum(templates * differences, axis=2),
+        unexplained=np.sum(templates * unexplained, axis=2),
+        variances=np.sum(templates @ covariance * templates, axis=2) / sizes + 1e-20,
+        varied=bool(np.linalg.norm(templates[STATED]) > np.linalg.norm(whole[STATED]) / 2),
     )
+
+
+def _detrending(disc: FourierDisc) -> np.ndarray:
+    """Return the matrix (rings, rings) that weights rings by precision and takes a cubic away."""
+    weights = np.diag(np.sqrt(disc.ring_sizes))
+    cubics, _ = np.linalg.qr(weights @ np.vander(np.linspace(-1, 1, disc.rings), 4))
+    return weights - weights @ cubics @ cubics.T
+
+
+def _unexplained(differences: np.ndarray, stated: np.ndarray, detrend: np.ndarray) -> np.ndarray:
+    """Return the (pools, rings) residuals of a fit of the `stated` CTF², free in each ring."""
+    causes = np.einsum("pr,rs->psr", stated - stated.mean(axis=0), detrend)
+    design = causes.reshape(differences.size, -1)
+    strengths = np.linalg.lstsq(design, differences.ravel(), 1e-6)[0]
+    return differences - causes @ strengths
 
 
 def _rings(ctf: Ctf, frequencies: np.ndarray) -> np.ndarray:
@@ -125,5 +151,7 @@ def _rings(ctf: Ctf, frequencies: np.ndarray) -> np.ndarray:
     k = frequencies / SCALES[:, None]
     phases = np.concatenate([ctf.phases(k, 0 * k), ctf.phases(0 * k, k)])
     # The rings fade outward, and the box blurs those that are too close together.
-    envelope = np.exp(-np.square(np.gradient(phases, axis=2))) / np.maximum(np.abs(phases), np.pi)
-    return -np.mean(np.cos(2 * phases) * envelope * (np.abs(phases) > np.pi / 2), axis=0)
+    magnitudes = np.abs(phases)
+    envelope = np.exp(-(np.gradient(phases, axis=2) ** 2)) / np.maximum(magnitudes, np.pi)
+    past_first_peak = magnitudes > np.pi / 2
+    return -np.mean(np.cos(2 * phases) * envelope * past_first_peak, axis=0)

@@ -27,7 +27,7 @@ class Batch(NamedTuple):
 
     spectra: np.ndarray  # (n, len(disc)) h y / v
     weights: np.ndarray  # (n, rings) ring means of h² / v
-    rejection: np.ndarray
+    rejection: np.ndarray  # (n,) Rejection codes
 
 
 class Preparation:
@@ -36,12 +36,18 @@ class Preparation:
     def __init__(
         self, particles: Particles, diameter: float, pool: Pool, filaments: bool = False
     ) -> None:
-        self.particles, self.diameter, self.filaments = particles, diameter, filaments
+        self.particles = particles
+        self.diameter = diameter
+        self.filaments = filaments
         self.pool = pool
-        self.read = read = Reader(particles)
-        self.disc, self.block_size, self.origins = read.disc, read.block_size, read.origins
-        self._survey = survey = Survey(read, diameter, pool)
-        self.noise, self.polarity, self.repairs = survey.noise, survey.polarity, survey.repairs
+        self.read = Reader(particles)
+        self.disc = self.read.disc
+        self.block_size = self.read.block_size
+        self.origins = self.read.origins
+        self._survey = Survey(self.read, diameter, pool)
+        self.noise = self._survey.noise.variance
+        self.polarity = self._survey.polarity
+        self.repairs = self._survey.repairs
 
     def binned(self, rings: int) -> Preparation:
         """Return the same preparation, with a `disc` of fewer rings in a box that suits them."""
@@ -66,22 +72,32 @@ class Preparation:
 
     def __call__(self, rows: np.ndarray, disc: FourierDisc, raw: np.ndarray | None = None) -> Batch:
         """Prepare the particles in `rows`, in rising order, so that they are white."""
-        read, survey, coarse = self.read, self._survey, self._survey.coarse
-        whole, groups = read.disc.cut(max(disc.rings, coarse.rings)), read.groups[rows]
+        read = self.read
+        survey = self._survey
+        coarse = survey.coarse
+        whole = read.disc.cut(max(disc.rings, coarse.rings))
+        groups = read.groups[rows]
         images, rejection = read(rows, raw)
-        usable, filtered = rejection == 0, survey.filtered[groups]
-        if filtered.any():
-            images[filtered] *= read.taper
+        usable = rejection == 0
+        filtered = survey.noise.filtered[groups]
+        images[filtered] *= read.taper
         spectra = transformed(whole, images, survey.signs[rows], self.origins[rows])
-        spectra[filtered] *= whole.spread(survey.boosts[groups[filtered]])
+        spectra[filtered] *= whole.spread(survey.noise.boosts[groups[filtered]])
 
         precision = 1 / self.noise[groups, : whole.rings]
-        weights, powers = np.empty_like(precision), np.empty_like(precision)
-        transfer = read.ctfs(rows, whole, usable), read.applied[rows]
-        whiten(spectra, np.cumsum(whole.ring_sizes), *transfer, precision, weights, powers)
+        weights = np.empty_like(precision)
+        powers = np.empty_like(precision)
+        ring_ends = np.cumsum(whole.ring_sizes)
+        ctfs = read.ctfs(rows, whole, usable)
+        whiten(spectra, ring_ends, ctfs, read.applied[rows], precision, weights, powers)
+
+        # An outlier counts as that much noisier, and a rejected image as nothing.
         strength = powers[:, : coarse.rings] @ coarse.ring_sizes / len(coarse)
         trust = (usable / np.maximum(strength / survey.outlier_strength, 1)).astype(np.float32)
         for row in np.flatnonzero(trust < 1):
             spectra[row] *= trust[row]
-        spectra = np.ascontiguousarray(spectra[:, : len(disc)])
-        return Batch(spectra, weights[:, : disc.rings] * trust[:, None], rejection)
+        return Batch(
+            spectra=np.ascontiguousarray(spectra[:, : len(disc)]),
+            weights=weights[:, : disc.rings] * trust[:, None],
+            rejection=rejection,
+        )

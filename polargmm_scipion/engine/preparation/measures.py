@@ -1,0 +1,129 @@
+"""What the survey measures on each of its images."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ..operators.fourier import power
+from ..operators.packing import transformed
+from ..parallel.pool import Pool, blocks
+from ..shapes import OUTLINE_CYCLES, padded_weights, pixel_radii, soft_mask
+from .masks import blank_corners
+from .reading import FLIPPED, PREMULTIPLIED, Reader
+
+#: Images, shared between the optics groups. A limit on time; it gives the power of even the first
+#: ring, which has four frequencies, to 2%.
+SURVEY = 600
+SURVEY_PER_GROUP = 24  # at least; 10% in that ring
+#: Radii, in the particle's, of the discs that tell its polarity. The large one serves hollow
+#: particles, and the small ones a diameter that takes in the gap around a crowded one.
+BLOBS = 0.3, 0.45, 0.75
+
+
+class Measures(NamedTuple):
+    """An entry for each of n images. Powers are ring means."""
+
+    rows: np.ndarray  # (n,)
+    usable: np.ndarray  # (n,)
+    blank: np.ndarray  # (n,) whether the corners are
+    background: np.ndarray  # (n, rings) power outside the particle
+    tapered: np.ndarray  # (n, rings) power of the whole box, with its edges faded
+    gain: np.ndarray  # (n, rings) in power, that premultiplying gave the noise
+    coarse: np.ndarray  # (n, coarse rings) power of the whole box
+    contrast: np.ndarray  # (n, BLOBS) inner products
+
+    def take(self, chosen: np.ndarray) -> Measures:
+        return Measures._make(column[chosen] for column in self)
+
+
+class Surveyor:
+    """Measures images on all threads and ranks. Every rank gets all the results."""
+
+    def __init__(self, read: Reader, diameter: float, pool: Pool) -> None:
+        self.read = read
+        self.pool = pool
+        self.radius = diameter / 2
+        self.coarse = read.disc.within(OUTLINE_CYCLES / diameter)
+        side = read.disc.side
+        self.distance = pixel_radii(read.disc.box, side)  # Å
+        self._outside = 1 - soft_mask(self.distance, self.radius, side)
+        blobs = [soft_mask(self.distance, size * self.radius, side) for size in BLOBS]
+        self._blobs = self.coarse.transform(np.stack(blobs))
+        self._blobs /= np.linalg.norm(self._blobs, axis=1, keepdims=True) + 1e-20
+
+    def first_look(self) -> Measures:
+        """Measure particles that are spread evenly through each optics group."""
+        read = self.read
+        count = len(read.group_names)
+        found = self.measure_groups(np.arange(count), max(SURVEY // count, SURVEY_PER_GROUP))
+        if found.rows.size:
+            return found
+        parts = blocks(np.arange(read.groups.size), read.block_size)
+        rejection = np.concatenate(list(self.pool.map(lambda part: read(part)[1], parts)))
+        if rejection.all():
+            raise InputError(
+                "no particle is usable: each has NaN or Inf, a constant image or an unusable CTF; "
+                "check the extraction and the CTF estimation"
+            )
+        return self.measure(thinned(np.flatnonzero(rejection == 0), SURVEY))
+
+    def measure_groups(self, groups: np.ndarray, count: int) -> Measures:
+        """Measure up to `count` images from all through each of these optics groups."""
+        order = np.argsort(self.read.groups, kind="stable")
+        members = np.split(order, np.bincount(self.read.groups).cumsum())
+        rows = np.concatenate([thinned(members[group], count) for group in groups])
+        return self.measure(np.sort(rows))
+
+    def measure(self, rows: np.ndarray) -> Measures:
+        """Measure the usable images among `rows`."""
+        pool = self.pool
+        places = pool.share(np.arange(rows.size))
+        # A rank without a share still needs the columns' shapes.
+        parts = blocks(rows[places], self.read.block_size) or [rows[:1]]
+        columns = (np.concatenate(column) for column in zip(*pool.map(self._block, parts)))
+        found = Measures._make(
+            pool.assemble(column[: places.size], places, rows.size) for column in columns
+        )
+        return found.take(found.usable)
+
+    def powers(self, images: np.ndarray, window: np.ndarray) -> np.ndarray:
+        """Return (n, rings) powers under a window, such that white noise gives its variance."""
+        disc = self.read.disc
+        spectra = transformed(disc, images * window)
+        return disc.ring_means(power(spectra)) / (2 * np.mean(window**2))
+
+    def _block(self, rows: np.ndarray) -> Measures:
+        read = self.read
+        coarse = self.coarse
+        images, rejection = read(rows)
+        usable = rejection == 0
+        applied = read.applied[rows, None]
+        premultiplied = applied == PREMULTIPLIED
+        gain = np.ones((rows.size, read.disc.rings), np.float32)
+        if premultiplied.any():
+            squares = read.disc.ring_means(read.ctfs(rows, read.disc, usable) ** 2)
+            np.copyto(gain, squares, where=premultiplied)
+
+        spectra = transformed(coarse, images, shifts=read.origins[rows])
+        ctfs = read.ctfs(rows, coarse, usable)
+        matched = np.select([applied == FLIPPED, premultiplied], [np.abs(ctfs), 1], ctfs)
+        # Uncorrected, the CTF's fringe inside a shell would look like a particle of the other sign.
+        corrected = spectra * matched / coarse.spread(padded_weights(coarse.ring_means(ctfs**2)))
+        return Measures(
+            rows=rows,
+            usable=usable,
+            blank=blank_corners(images),
+            background=self.powers(images, self._outside),
+            tapered=self.powers(images, read.taper),
+            gain=gain,
+            coarse=coarse.ring_means(power(spectra)) / 2,
+            contrast=(corrected @ self._blobs.conj().T).real,
+        )
+
+
+def thinned(rows: np.ndarray, count: int) -> np.ndarray:
+    """Return up to `count` evenly spaced `rows`."""
+    return rows[:: max(rows.size - 1, 0) // count + 1]
