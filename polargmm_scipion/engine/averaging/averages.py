@@ -9,22 +9,28 @@ import numpy as np
 
 from ..inputs import MIN_BOX
 from ..models.base import Matches
-from ..operators.fourier import FourierDisc, pixel_positions, power, soft_disc
+from ..operators.fourier import FourierDisc, pixel_positions, soft_disc
 from ..operators.kernels.images import add_turned
 from ..operators.kernels.simd import LANES
 from ..operators.packing import moved_images
-from ..operators.tubes import tube_masks
-from ..results import FRC_THRESHOLD
+from ..shapes import (
+    INNER_EDGE,
+    OUTER_EDGE,
+    padded_weights,
+    pixel_radii,
+    ray_profiles,
+    soft_mask,
+    subtract_solvent,
+    tube_masks,
+)
+from .frc import crossing_ring, discounted_correlation, ring_correlation, smoothed, wiener_filter
 
-SMALLEST_SHARE = 0.05  # the filter damps a ring but never empties it
-#: What the search of classes and poses finds in noise. With it, the resolutions of simulated
-#: classes with an evidence of 15 to 150 are honest.
-SEARCH_NATS = 4.0
-SHELLS = 20  # in one radius
 #: The height of a ring of neighbours over the gap, as a share of the particle's. It is 0.7 for
 #: crowded apoferritin; the dark halo of a lone particle reaches 0.2.
-CROWDED = 0.4
-PIXELS_AT_ONCE = 2**18
+NEIGHBOUR_RING = 0.4
+NARROW_EDGE = 0.1  # of the radius, where there is no room for the edge of a `soft_mask`
+ROUNDING = 0.01  # pixels; keeps a turned point inside the box in single precision
+PIXELS_AT_ONCE = 2**18  # a limit on memory: a megabyte of shifted images for each thread
 
 
 class Aligner:
@@ -33,32 +39,37 @@ class Aligner:
     def __init__(self, disc: FourierDisc) -> None:
         self.disc = disc
         positions = pixel_positions(disc.box)
-        self.radius = (disc.box - 1) // 2 - 0.01
-        self.inside = np.abs(positions) <= self.radius
+        distance = np.abs(positions)
+        self.radius = (disc.box - 1) // 2 - ROUNDING
+        self.inside = distance <= self.radius
         points = np.pad(positions[self.inside], (0, -self.inside.sum() % LANES))
-        self._points = np.stack([points.real, points.imag]).astype(np.float32)
+        self._points = np.array([points.real, points.imag], np.float32)
         self.pixels = len(points)
-        self._taper = soft_disc(np.abs(positions), 0.9 * self.radius, 0.1 * self.radius)
+        edge = NARROW_EDGE * self.radius
+        self._taper = soft_disc(distance, self.radius - edge, edge)
+        # The transfer function of linear interpolation.
         self._blur = np.sinc(np.abs(disc.frequencies) * disc.pixel_size).astype(np.float32) ** 2
 
     def __call__(self, spectra: np.ndarray, matches: Matches, slots: np.ndarray) -> np.ndarray:
         """Return each slot's sum (slots, pixels): shifted exactly, turned by interpolation."""
         sums = np.zeros((slots.max(initial=-1) + 1, self.pixels), np.float32)
+        angles = matches.angles.astype(np.float32)
         step = max(PIXELS_AT_ONCE // self.pixels, 1)
-        for some in (slice(start, start + step) for start in range(0, len(slots), step)):
+        for start in range(0, len(slots), step):
+            some = slice(start, start + step)
             images = moved_images(self.disc, spectra[some], matches.shifts[some])
-            poses = matches.angles[some].astype(np.float32), matches.mirrored[some]
-            add_turned(images, *poses, self._points, slots[some], sums)
+            mirrored = matches.mirrored[some]
+            add_turned(images, angles[some], mirrored, self._points, slots[some], sums)
         return sums
 
     def spectra(self, aligned: np.ndarray) -> np.ndarray:
-        """Return the spectra of sums of aligned images, without the interpolation's blur."""
+        """Return the spectra of (n, pixels) sums of aligned images, without interpolation blur."""
         disc = self.disc
         images = np.zeros((len(aligned), disc.box, disc.box), np.float32)
         images[:, self.inside] = aligned[:, : self.inside.sum()]
-        # The rim's level fills the corners, so that the circle leaves no edge.
-        rim = images[:, self.inside & (self._taper < 1)].mean(axis=1)
-        return disc.transform((images - rim[:, None, None]) * self._taper) / self._blur
+        # With the rim at zero, like the corners, the circle leaves no edge.
+        rim = self.inside & (self._taper < 1)
+        return disc.transform(subtract_solvent(images, rim) * self._taper) / self._blur
 
 
 class Averages(NamedTuple):
@@ -70,11 +81,6 @@ class Averages(NamedTuple):
     resolution: np.ndarray  # Å
 
 
-def padded_weights(weights: np.ndarray) -> np.ndarray:
-    """Where the CTF passes next to nothing, dividing by it would only blow up noise."""
-    return weights + 0.002 * weights.mean(axis=-1, keepdims=True) + 1e-12
-
-
 def class_average(
     disc: FourierDisc,
     sums: np.ndarray,
@@ -84,114 +90,63 @@ def class_average(
     evidence: float,
     canvas: FourierDisc | None = None,
 ) -> Averages:
-    """Make a class's average from the summed spectra and ring weights of its two half sets.
+    """Make a class's average from its half sets' `sums` (2, len(disc)) and `weights` (2, rings).
 
     `evidence` is the members' mean log-likelihood ratio against pure noise. The image is drawn in
     the box of `canvas`, if that is given.
     """
-    padded = padded_weights(weights)
+    weights = padded_weights(weights)
+    total_weights = weights.sum(axis=0)
     # A zero that all members share holds what the mask has spread there from the rings beside it.
-    beside = np.minimum(smoothed(padded, disc, diameter), np.maximum.accumulate(padded, axis=1))
-    divisors = np.maximum(padded, beside)
-    halves = sums / disc.spread(divisors)
-    whole = sums.sum(axis=0, keepdims=True) / disc.spread(divisors.sum(axis=0))
+    spilt = np.minimum(smoothed(weights, disc, diameter), np.maximum.accumulate(weights, axis=1))
+    divisors = disc.spread(np.maximum(weights, spilt))
+    whole = sums.sum(axis=0, keepdims=True) / divisors.sum(axis=0)
 
     def levelled(images: np.ndarray, circle: np.ndarray) -> np.ndarray:
-        """The level under the mask's slope becomes zero, so that the slope does not show."""
         band = tube_masks(disc, whole, diameter, len(circle))[0] if filament else np.float32(1)
-        slope = (1 - band) * circle + 1e-3 * circle * (1 - circle)
-        return (images - np.tensordot(images, slope / slope.sum())[:, None, None]) * band
+        # The solvent is what lies beside a tube, or else under the circle's edge.
+        solvent = circle * (1 - band + 1e-6 * (1 - circle))
+        return subtract_solvent(images, solvent) * band
 
-    tight = _masks(disc, diameter).tight
-    even, odd = disc.transform(levelled(disc.images(halves), tight) * tight)
-    cross = disc.ring_sums((even * odd.conj()).real)
-    frc = cross / (np.sqrt(disc.ring_sums(power(even)) * disc.ring_sums(power(odd))) + 1e-30)
-    spectra = whole * disc.spread(_wiener(smoothed(frc, disc, diameter)))
-    round_ = disc.ring_sums(disc.spread(disc.ring_means(even.real)) * odd.real).clip(0)
-    frc = _discounted(frc, cross, cross - round_, padded.sum(axis=0), evidence)
-    smooth = smoothed(frc, disc, diameter)
-    resolution = np.array(disc.side / _reach(smooth, padded.sum(axis=0)))
+    radius = diameter / 2
+    tight = _circle(disc, radius)
+    half_images = levelled(disc.images(sums / divisors), tight)
+    halves = disc.transform(half_images * tight)
+    plain_frc, _ = ring_correlation(disc, halves)
+    spectra = whole * disc.spread(wiener_filter(smoothed(plain_frc, disc, diameter)))
+    frc = discounted_correlation(disc, halves, total_weights, evidence)
+    ring = crossing_ring(smoothed(frc, disc, diameter), total_weights)
+
     canvas = (canvas or disc).cut(disc.rings)
-    radii, _, wide = _masks(canvas, diameter)
+    wide = _circle(canvas, OUTER_EDGE * radius)
     image = levelled(canvas.images(spectra[:, : len(canvas)]), wide)[0]
-    image = image * wide if filament else _on_solvent(image, radii, wide)
-    return Averages(image, spectra[0], frc, resolution)
+    if not filament:
+        image = _without_neighbours(image, canvas.side, radius)
+    resolution = np.array(disc.side / ring)
+    return Averages(images=image * wide, spectra=spectra[0], frc=frc, resolution=resolution)
 
 
 def output_canvas(disc: FourierDisc, pixel_size: float | None) -> FourierDisc:
     """Return the even box whose pixels are nearest to `pixel_size`, and no finer than `disc`'s."""
-    box = max(2 * round(disc.side / 2 / pixel_size), MIN_BOX) if pixel_size else disc.box
+    if not pixel_size:
+        return disc
+    box = max(2 * round(disc.side / 2 / pixel_size), MIN_BOX)
     return FourierDisc(box, disc.side / box) if box < disc.box else disc
 
 
-class _Masks(NamedTuple):
-    radii: np.ndarray  # of the pixels, over the particle's
-    tight: np.ndarray  # for the FRC
-    wide: np.ndarray  # for the picture
-
-
 @lru_cache(maxsize=4)
-def _masks(disc: FourierDisc, diameter: float) -> _Masks:
-    radius, distance = diameter / 2 / disc.pixel_size, np.abs(pixel_positions(disc.box))
-    tight = soft_disc(distance, min(radius, 0.42 * disc.box), min(0.3 * radius, 0.08 * disc.box))
-    outer = min(1.1 * radius, 0.44 * disc.box)
-    wide = soft_disc(distance, outer, min(0.5 * radius, 0.5 * disc.box - outer))
-    return _Masks(distance / radius, tight, wide)
+def _circle(disc: FourierDisc, radius: float) -> np.ndarray:
+    return soft_mask(pixel_radii(disc.box, disc.side), radius, disc.side)
 
 
-def _on_solvent(image: np.ndarray, radii: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Mask an average. If its neighbours form a ring, the gap inside that ring is the solvent."""
-    shells = (radii * SHELLS).round().astype(int).ravel()
-    counts = np.bincount(shells, minlength=2 * SHELLS)
-    means = np.bincount(shells, image.ravel(), 2 * SHELLS) / counts.clip(1)
-    first = int(0.8 * SHELLS)
-    gap = first + means[first : int(1.25 * SHELLS) + 1].argmin()
-    height = means[:gap].max() - means[gap]
-    if not CROWDED * height < -means[gap] < 2 * height:
-        return image * mask
-    return (image - np.float32(means[gap])) * soft_disc(radii, gap / SHELLS, 0.1) * mask
-
-
-def smoothed(frc: np.ndarray, disc: FourierDisc, diameter: float) -> np.ndarray:
-    """Average each ring with its neighbours; within 1 / diameter they are not independent."""
-    apart = (disc.ring_frequencies[:, None] - disc.ring_frequencies) * diameter
-    window = np.exp(-0.5 * apart**2)
-    return (frc @ (window / window.sum(axis=0))).astype(np.float32)
-
-
-def _discounted(
-    frc: np.ndarray, cross: np.ndarray, turning: np.ndarray, weights: np.ndarray, evidence: float
-) -> np.ndarray:
-    """Take out of the signal-to-noise ratio what both halves owe to one reference.
-
-    `turning` is the part of their `cross` product that changes when the average is turned. Only
-    that part guides the search for an angle, and only that part can be found in noise.
-    """
-    cross, turning = cross.clip(0) + 1e-30, turning.clip(0)
-    guiding = max(evidence, 0) * (turning @ weights) / (cross @ weights)
-    real = 1 - turning / cross * SEARCH_NATS / (guiding + SEARCH_NATS)
-    return real * frc / (1 - (1 - real) * frc.clip(0, 1) + 1e-9)
-
-
-def _wiener(frc: np.ndarray) -> np.ndarray:
-    """Return the share of signal in the whole average, falling no faster than avoids ringing."""
-    share = 2 * frc.clip(0, 1) / (1 + frc.clip(0, 1))
-    return np.maximum(_envelope(share), SMALLEST_SHARE)
-
-
-def _reach(frc: np.ndarray, weights: np.ndarray) -> float:
-    """Return the ring, with a fraction, where the curve falls below the threshold for good.
-
-    That is where its summed lead over the threshold is greatest. A ring near a zero of the CTF has
-    little say, so a dip there is passed if the curve recovers.
-    """
-    lead = frc - FRC_THRESHOLD
-    last = np.argmax(np.cumsum(lead * (weights / _envelope(weights)) ** 4))
-    if lead[last] < 0 or last + 1 == len(frc):
-        return len(frc) if lead[last] >= 0 else 1
-    return float(last + 1 + lead[last] / max(lead[last] - lead[last + 1], lead[last], 1e-9))
-
-
-def _envelope(values: np.ndarray) -> np.ndarray:
-    """Return the highest value at each ring or beyond."""
-    return np.maximum.accumulate(values[::-1])[::-1]
+def _without_neighbours(image: np.ndarray, side: float, radius: float) -> np.ndarray:
+    """If an average's neighbours form a ring, make the gap inside that ring the solvent."""
+    radii, rays = ray_profiles(image, side, OUTER_EDGE * radius)
+    profile = rays.mean(axis=0)
+    gap = np.where(radii < INNER_EDGE * radius, np.inf, profile).argmin()
+    level = profile[gap]
+    height = profile[:gap].max() - level
+    if not NEIGHBOUR_RING * height < -level < 2 * height:
+        return image
+    inside_gap = soft_disc(pixel_radii(len(image), side), radii[gap], NARROW_EDGE * radius)
+    return (image - level) * inside_gap
