@@ -8,23 +8,46 @@ import numpy as np
 
 from .inputs import Particles, Settings
 from .models.marginal import MarginalFit
-from .operators.fourier import FourierDisc, pixel_positions, power
+from .operators.fourier import power
 from .operators.statistics import weighted_quantile
 from .parallel.pool import Pool
 from .preparation.sample import Sample
 from .preparation.whitening import Preparation
 from .runtime import Runtime
+from .shapes import (
+    CONTOUR,
+    INNER_EDGE,
+    OUTER_EDGE,
+    WIDEST_MASK,
+    enclosing_diameter,
+    envelope,
+    fine_images,
+    padded_weights,
+    pixel_radii,
+    ray_profiles,
+    subtract_solvent,
+)
 
-PARTICLES, CLASSES, ITERATIONS = 1200, 6, 8
-SMALLEST, USUAL, FIRST_GUESS, LARGEST = 0.3, 0.6, 0.75, 0.9  # of the box
-FIELD = 1.3  # diameter of the basis / the guess
-OUTLINE = 0.2  # of a class's highest density
-THIN_EDGE = 1.14  # a projection fades toward its rim, so the outline falls short by about this
+#: The size of the coarse fit, which is a limit on time.
+COARSE_PARTICLES = 1200
+CLASSES = 6
+COARSE_ITERATIONS = 8
+COARSE_CYCLES = 10  # across the guess, that are read: the coarse fit's band and one more
+#: The diameter as a share of the box, which is commonly cut 1.5 to 2 diameters wide.
+USUAL = 0.6
+LARGEST = 0.9
+FIRST_GUESS = (USUAL + LARGEST) / 2
+SMALLEST = USUAL / 2
+FIELD = 1.3  # diameter of the basis / the guess; room for a particle that is larger than guessed
+THIN_EDGE = 1.14  # a projection fades toward its rim, so its contour falls short by about this
 #: How far the mean image must rise again past its trough, as a share of its range. It was 0.03 or
 #: less in sparse fields, 0.09 for real TRPV1, and 0.25 or more with six neighbours.
-CROWDED = 0.06
-WIDEST = 1.2  # times the trough's diameter; 0.87 to 1.19 for four molecules among neighbours
+NEIGHBOUR_RISE = 0.06
 LEAST_EVIDENCE = 1.0  # nats a particle; noise gives 0, and real TRPV1 2.5
+#: These three are judgements, and were not set on a measurement.
+TOO_COARSE = 0.55  # of the guess; a smaller particle is looked at again, more closely
+FAINT_CLASS = 0.4  # of the typical amplitude; the outline of a fainter class means nothing
+WIDE_VIEW = 0.85  # the quantile of the particles' widths that stands for the widest common view
 
 
 class Estimate(NamedTuple):
@@ -40,65 +63,78 @@ class _Limits(NamedTuple):
 
 def measure_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> Estimate:
     """Return the span of the widest common view, in Å."""
-    side, least = particles.box * particles.pixel_size, 4 * particles.pixel_size
+    side = particles.box * particles.pixel_size
+    least = 4 * particles.pixel_size
     rng = np.random.default_rng(0)
-    rows = rng.permutation(len(particles))[:PARTICLES]
+    rows = rng.permutation(len(particles))[:COARSE_PARTICLES]
 
     def prepared(guess: float) -> Sample:
         prepare = Preparation(particles, max(guess, least), pool)
-        return Sample(prepare, rows, prepare.disc.within(10 / guess), pool, runtime)
+        return Sample(prepare, rows, prepare.disc.within(COARSE_CYCLES / guess), pool, runtime)
 
     sample = prepared(FIRST_GUESS * side)
-    low, high, ambiguous = _limits_from_neighbours(sample)
-    if high / THIN_EDGE < sample.diameter:  # a fit that saw the neighbours would align on them
-        sample = prepared(high / THIN_EDGE)
+    limits = _limits_from_neighbours(sample)
+    clear_of_neighbours = limits.high / THIN_EDGE
+    if clear_of_neighbours < sample.diameter:  # a fit that saw them would align on them
+        sample = prepared(clear_of_neighbours)
     while True:
-        guess, fit = sample.diameter, _coarse_fit(sample, rng)
-        found, unsure = _widest_view(fit)
+        guess = sample.diameter
+        fit = _coarse_fit(sample, rng)
         if not fit.history[-1][0] >= LEAST_EVIDENCE:
-            return Estimate(float(round(USUAL * side)), True)
-        # A particle far smaller than the guess was seen too coarsely: look again, closer.
-        if found >= 0.55 * guess or guess < 4 * least:
+            return Estimate(float(round(USUAL * side)), unsure=True)
+        view = _widest_view(fit)
+        if view.diameter >= TOO_COARSE * guess or guess < 4 * least:
             break
-        sample = prepared(max(FIELD * found, guess / 3))
-    found = float(np.clip(found, low, high))
-    diameter = float(np.clip(found, least, LARGEST * side))
-    return Estimate(float(round(diameter)), unsure or ambiguous or diameter != found)
+        sample = prepared(max(FIELD * view.diameter, guess / 3))
+    found = np.clip(view.diameter, limits.low, limits.high)
+    diameter = np.clip(found, least, LARGEST * side)
+    unsure = view.unsure or limits.unsure or diameter != found
+    return Estimate(float(round(diameter)), bool(unsure))
 
 
 def _limits_from_neighbours(sample: Sample) -> _Limits:
     """Return the least and greatest diameter that the gap around crowded particles allows.
 
     The gap shows in the mean of the unaligned images, as a trough with more density beyond it.
+    The diameters of four molecules among neighbours were 0.87 to 1.19 times the trough's.
     """
-    disc = sample.disc
-    mean = sample.pool.sum(disc.ring_means(sample.spectra.real).sum(axis=0)) / sample.count
-    spectrum = disc.spread(mean / (sample.mean_weights + 0.01 * sample.mean_weights.mean()))
-    box = max(4 * disc.rings, 128)
-    profile = disc.images(spectrum[None], box)[0, box // 2, box // 2 :]
-    # The innermost strong feature is the particle, whichever its sign.
-    peak = np.argmax(np.abs(profile) >= 0.6 * np.abs(profile).max())
-    profile = profile[peak:] * np.sign(profile[peak])
-    profile = (profile - profile.min()) / (np.ptp(profile) + 1e-30)
-    diameters = 2 * (peak + np.arange(len(profile))) * disc.side / box
-    rise = np.maximum.accumulate(profile[::-1])[::-1] - profile
-    rise[1:] *= np.diff(profile) < 0
-    rise *= profile < OUTLINE  # a dip within the particle stays well above the solvent
-    trough = rise.argmax()
-    if rise[trough] <= CROWDED:
+    diameters, profile = _mean_profile(sample)
+    falling = np.diff(profile, prepend=np.inf) < 0
+    low = profile < CONTOUR  # a dip within the particle stays well above the solvent
+    rises = (envelope(profile) - profile) * falling * low
+    trough = rises.argmax()
+    if rises[trough] <= NEIGHBOUR_RISE:
         return _Limits()
     # With solvent beyond it, a ring of neighbours looks just like the rim of a wheel.
-    unsure = profile[-1] < profile[trough] + rise[trough] / 4
-    if unsure and diameters[trough] < SMALLEST * disc.side:
+    above_trough = profile - profile[trough]
+    unsure = above_trough[-1] < rises[trough] / 4
+    if unsure and diameters[trough] <= SMALLEST * sample.disc.side:
         return _Limits(unsure=True)
-    foot = np.argmax(profile <= profile[trough] + CROWDED)
-    return _Limits(THIN_EDGE * diameters[foot], WIDEST * diameters[trough], bool(unsure))
+    foot = np.argmax(above_trough <= NEIGHBOUR_RISE)
+    return _Limits(
+        low=THIN_EDGE * diameters[foot], high=OUTER_EDGE * diameters[trough], unsure=unsure
+    )
+
+
+def _mean_profile(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Return diameters in Å from the particle outward, and the mean image there, from 0 to 1."""
+    disc = sample.disc
+    sums = sample.pool.sum(disc.ring_means(sample.spectra.real).sum(axis=0))
+    spectrum = disc.spread(sums / padded_weights(sample.mean_weights))
+    radii, rays = ray_profiles(fine_images(disc, spectrum[None])[0], disc.side, disc.side / 2)
+    profile = rays[0]  # the image is round
+    # The innermost feature above half the maximum is the particle, whichever its sign.
+    strength = np.abs(profile)
+    start = np.argmax(strength >= strength.max() / 2)
+    profile = profile[start:] * np.sign(profile[start])
+    profile -= profile.min()
+    return 2 * radii[start:], profile / (profile.max() + 1e-30)
 
 
 def _coarse_fit(sample: Sample, rng: np.random.Generator) -> MarginalFit:
     guess, disc = sample.diameter, sample.disc
     settings = Settings(
-        iterations=ITERATIONS,
+        iterations=COARSE_ITERATIONS,
         band_limit=max(guess / 9, 2 * disc.pixel_size),
         radius_ratio=float(np.clip(FIELD * guess / disc.side, 0.05, 1)),
     )
@@ -110,29 +146,19 @@ def _coarse_fit(sample: Sample, rng: np.random.Generator) -> MarginalFit:
 
 def _widest_view(fit: MarginalFit) -> Estimate:
     spectra, sizes = fit.class_spectra()
-    spans = _spans(fit.basis.disc, spectra, fit.radius)
-    # Faint classes are junk or noise, and their outlines mean nothing.
-    strength = np.sqrt(power(spectra).sum(axis=1))
-    weights = sizes * (strength >= 0.4 * np.average(strength, weights=sizes * strength + 1e-20))
+    side = fit.basis.disc.side
+    images = fine_images(fit.basis.disc, spectra)
+    images = subtract_solvent(images, pixel_radii(images.shape[1], side) >= fit.radius)
+    core_radius = INNER_EDGE * fit.radius / FIELD
+    spans = np.array([enclosing_diameter(image, side, core_radius) for image in images])
+
+    amplitudes = np.sqrt(power(spectra).sum(axis=1))
+    typical = np.average(amplitudes, weights=sizes * amplitudes + 1e-20)
+    weights = sizes * (amplitudes >= FAINT_CLASS * typical)
     # What runs into the rim is carbon, unless nearly everything does.
-    whole = weights * (spans < 1.7 * fit.radius)
-    if whole.sum() >= weights.sum() / 4:
-        weights = whole
-    found = THIN_EDGE * weighted_quantile(spans, weights, 0.85)
-    return Estimate(found, bool(whole.sum() < sizes.sum() / 2))
-
-
-def _spans(disc: FourierDisc, spectra: np.ndarray, radius: float) -> np.ndarray:
-    """Return the diameter of the circle around each class's dense, central pieces."""
-    from scipy import ndimage
-
-    box = max(4 * disc.rings, 96)
-    distance = np.abs(pixel_positions(box)) * disc.side / box
-    spans = []
-    for image in disc.images(spectra, box):
-        image -= image[distance >= radius].mean()
-        inner = np.where(distance < 0.6 * radius, image, -np.inf)
-        regions = ndimage.label(image >= OUTLINE * inner.max())[0]
-        own = np.isin(regions, regions[inner >= min(2 * OUTLINE * inner.max(), inner.max())])
-        spans.append(2 * distance[own].max())
-    return np.array(spans)
+    contained = weights * (spans < WIDEST_MASK * 2 * fit.radius)
+    members = contained.sum()
+    if members >= weights.sum() / 4:
+        weights = contained
+    found = THIN_EDGE * weighted_quantile(spans, weights, WIDE_VIEW)
+    return Estimate(found, unsure=members < sizes.sum() / 2)
