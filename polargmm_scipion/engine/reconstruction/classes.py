@@ -6,12 +6,12 @@ import numpy as np
 
 from ..models.marginal.expectation import References, Starts, expect
 from ..models.marginal.folds import FoldSums, WienerFilter
-from ..models.upright import densities
 from ..operators.basis import SteerableBasis, fourier_bessel
 from ..operators.kernels.likelihood import WIDE
 from ..parallel.pool import blocks
 from ..preparation.sample import Sample
 from ..preparation.whitening import Batch
+from ..shapes import centres_of_mass
 from .matching import Matcher, Sums, centred_priors
 from .records import Classified, Matched
 
@@ -24,9 +24,7 @@ def centring(sample: Sample, classified: Classified) -> np.ndarray:
     modes = fourier_bessel(sample.disc, min(0.75 * diameter, sample.disc.side / 2), 6 / diameter)
     basis = modes.whitened(sample.mean_weights)
     sums = _class_sums(sample, classified, np.arange(len(sample)), basis)
-    images, positions = densities(basis.disc, basis.synthesise(sums.images), 0.6 * diameter)
-    mass = (images - 0.1).clip(0)
-    moves = -mass @ positions / (mass.sum(axis=1) + 1e-20)
+    moves = -centres_of_mass(basis.disc, basis.synthesise(sums.images), 0.6 * diameter)
     moves = np.where(np.abs(moves) > OFF_CENTRE * diameter, moves, 0)[labels] * (labels >= 0)
     return np.where(classified.mirrored, -moves.conj(), moves) * np.exp(-1j * classified.psi)
 

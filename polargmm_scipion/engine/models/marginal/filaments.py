@@ -7,8 +7,8 @@ import numpy as np
 from ...inputs import Model
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import pixel_positions
-from ...operators.tubes import EQUATOR, tilts, tube_masks
 from ...preparation.sample import Sample
+from ...shapes import EQUATOR, tilts, tube_masks
 from ..base import Matches
 from ..references import reference_spectra
 

@@ -11,13 +11,12 @@ from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
 from ...operators.fourier import power
 from ...operators.kernels.likelihood import WIDE
-from ...operators.tubes import tilts
 from ...parallel.pool import blocks
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
+from ...shapes import tilts, upright_turns
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
-from ..upright import upright_turns
 from . import filaments
 from .course import FINEST, MOST_CYCLES, Course, Standing, Step, band_limits
 from .expectation import BLOCK, Posteriors, References, Responsibilities, Starts, expect

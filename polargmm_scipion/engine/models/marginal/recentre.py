@@ -6,8 +6,8 @@ import numpy as np
 
 from ...operators.basis import SteerableBasis
 from ...preparation.sample import Sample
+from ...shapes import centres_of_mass
 from ..base import Matches
-from ..upright import densities
 from .folds import FoldSums
 
 LONGEST_STEP = 0.08  # of the diameter; a longer one would push density out of the basis
@@ -22,9 +22,7 @@ def recentre(
     matches: Matches,
 ) -> FoldSums:
     """Return the statistics with each centre of mass nearer the middle, and move `matches`."""
-    images, positions = densities(basis.disc, spectra, radius)
-    mass = np.maximum(images - 0.1, 0)
-    moves = -mass @ positions / (mass.sum(axis=1) + 1e-20)
+    moves = -centres_of_mass(basis.disc, spectra, radius)
     if sample.filaments:
         moves = 1j * moves.imag
     moves *= np.minimum(1, LONGEST_STEP * sample.diameter / (np.abs(moves) + 1e-9))

@@ -17,9 +17,9 @@ from ...operators.translation import CachedTranslation
 from ...parallel.pool import blocks
 from ...preparation.sample import Sample
 from ...preparation.whitening import Batch
+from ...shapes import upright_turns
 from ..base import Fit, Matches, State, put, take
 from ..references import reference_coefficients
-from ..upright import upright_turns
 from .density import PolarDensity, PolarParameters, mixture_around, updated, wrapped
 from .seeding import first_centres
 
