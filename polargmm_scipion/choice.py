@@ -147,6 +147,13 @@ def check_balance(balance: float) -> None:
         raise InputError(f"the balance is {balance:g}; give 0 (none) to 1 (level the views)")
 
 
+def choice_for_map(classes: Sequence[int] | None, molecule: int | None) -> Choice:
+    """Return the choice of the classes that a map starts from. Junk is no molecule to map."""
+    if molecule is not None and molecule < 1:
+        raise InputError(f"there is no molecule {molecule}; they count from 1, the largest")
+    return Choice(classes=classes, molecules=None if molecule is None else [molecule])
+
+
 def run_id(result: Classification) -> str:
     """Return eight digits that tell this result from another in the same folder."""
     return f"{zlib.crc32(result.particles.labels.astype('<i4').tobytes()):08x}"
@@ -183,7 +190,7 @@ def _known(values: np.ndarray | None, name: str) -> np.ndarray:
 
 def _listed(known: np.ndarray, wanted: Sequence[int], noun: str) -> np.ndarray:
     if unknown := set(wanted).difference(known.tolist()):
-        raise InputError(
-            f"there is no {noun} {min(unknown)}; choose from {spell_ids(known.tolist())}"
-        )
+        offered = spell_ids(known[known > 0].tolist())  # 0 stands for junk, or for no class
+        remedy = f"choose from {offered}" if offered else "look at the classes and name some"
+        raise InputError(f"there is no {noun} {min(unknown)}; {remedy}")
     return np.isin(known, list(wanted))

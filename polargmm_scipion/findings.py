@@ -25,7 +25,7 @@ def verdict(result: Classification, ids: np.ndarray | None = None) -> list[str]:
     `ids` are the classes' numbers as the user sees them, if they do not count from 1.
     """
     lines = [_recommended(result), _left_out(result), _converged(result), _unsure(result, ids)]
-    return [line for line in lines if line] + _sentences(result.repairs)
+    return [line for line in lines if line] + sentences(result.repairs)
 
 
 def particulars(result: Classification) -> list[str]:
@@ -41,7 +41,7 @@ def findings(result: Classification, ids: np.ndarray | None = None) -> list[str]
 def warnings(result: Classification) -> list[str]:
     """Return what may be wrong with the run, and what to try. The caller marks them as warnings."""
     topics = _unconverged, _little_kept, _few_per_class, _unsure_diameter, dark_particles
-    return _sentences(result.doubts) + [line for topic in topics if (line := topic(result))]
+    return sentences(result.doubts) + [line for topic in topics if (line := topic(result))]
 
 
 def dark_particles(result: Classification) -> str | None:
@@ -79,7 +79,8 @@ def shift_sizes(lengths: np.ndarray) -> str:
     return f"Half lay within {half:.1f} Å of the middle of their box, and 95% within {most:.1f} Å."
 
 
-def _sentences(stored: np.ndarray | None) -> list[str]:
+def sentences(stored: np.ndarray | None) -> list[str]:
+    """Return a result's repairs or doubts, which an older one lacks."""
     return [] if stored is None else stored.tolist()
 
 

@@ -116,28 +116,32 @@ def add_search(form: Form) -> None:
     add_ctf(form)
 
 
-def add_ctf(form: Form) -> None:
+def add_ctf(form: Form, unless: str = "") -> None:
     _add(
         form,
         "correctCtf",
         params.BooleanParam,
         "Correct the CTF",
-        "Use each particle's CTF, if it has one. Phase-flipped sets and optics groups are "
+        f"Use each particle's CTF, if it has one{unless}. Phase-flipped sets and optics groups are "
         "recognised. Choose *No* for negative stain.",
         default=True,
     )
 
 
-def add_picks(form: Form) -> None:
+def add_duplicate_distance(form: Form, use: str, empty: str) -> None:
     _add(
         form,
         "duplicateDistance",
         OptionalFloatParam,
         "Duplicate distance (Å)",
         "Picks on one micrograph whose centres end this close, once aligned, are one particle. "
-        "Only the best of them counts in the averages, and selections reject the others. "
-        "Empty: chosen from the diameter. 0 switches the check off.",
+        f"Only the best of them {use}. Empty: {empty}. 0 switches the check off.",
     )
+
+
+def add_picks(form: Form) -> None:
+    use = "counts in the averages, and selections reject the others"
+    add_duplicate_distance(form, use, empty="chosen from the diameter")
     _add(
         form,
         "filaments",

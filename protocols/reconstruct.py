@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from pwem.objects import SetOfParticles, Volume
 from pwem.protocols import ProtInitialVolume
 from pyworkflow.protocol import Form, params
 
-from polargmm_scipion.choice import Choice, parse_ids
+from polargmm_scipion.choice import choice_for_map, parse_ids
 from polargmm_scipion.convert import classes as stored
 from polargmm_scipion.convert.export import MATRIX, export_classified
 from polargmm_scipion.convert.poses import to_projection_matrices
@@ -25,6 +24,7 @@ from polargmm_scipion.engine.results import KEPT_SCORE
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted
 from polargmm_scipion.io import load_result, maps
+from polargmm_scipion.job.inherited import InheritedOptions
 from polargmm_scipion.report.reconstruction import map_findings, map_warnings
 
 from . import form as fields
@@ -74,7 +74,9 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         group.addParam("molecule", OptionalIntParam, label="Only this molecule", help=help)
         help = "Class ids, such as 1,3-4. Of another program's classes, empty takes all."
         group.addParam("classIds", params.StringParam, label="Only these classes", help=help)
-        fields.add_ctf(form)
+        fields.add_ctf(form, unless=", unless PolarGMM classified the particles without it")
+        empty = "that of the classification, or chosen from the diameter"
+        fields.add_duplicate_distance(form, "goes into the map", empty)
         fields.add_seed(form)
         form.addParallelSection(threads=4, mpi=1)
 
@@ -90,7 +92,10 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
     def createOutputStep(self, when: str) -> None:
         self._withdrawOutputs()
         job, members = self.getJob(), self._members()
-        ids = export_classified(members, job.star, GOOD, use_ctf=self.correctCtf.get())
+        use_ctf = self.correctCtf.get() and not self._inherited().no_ctf
+        # If the run was ours, it has settled that these are no filaments.
+        use_tubes = self._classification() is None
+        ids = export_classified(members, job.star, GOOD, use_ctf=use_ctf, use_tubes=use_tubes)
         options = {**self._settings(), "symmetry": self._symmetry()}
         command = ["reconstruct", str(job.star), f"--out={job.out}", "--resume", "--overwrite"]
         command += command_options({**options, "threads": self.numberOfThreads.get()})
@@ -138,19 +143,29 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
             molecule = figures.molecules[own].min()
         elif ids is None and molecule is None and figures.selected is None:
             ids = figures.ids.tolist()
-        choice = Choice(ids, molecules=None if molecule is None else [molecule])
+        choice = choice_for_map(ids, molecule)
         return choice.apply(figures), np.float32(KEPT_SCORE) * own
 
+    def _classification(self) -> Path | None:
+        """Return the result.npz that the classes are from; None for another program's."""
+        try:
+            return stored.find_result(self.inputClasses.get())[0]
+        except InputError:
+            return None
+
+    def _inherited(self) -> InheritedOptions:
+        path = self._classification()
+        return InheritedOptions() if path is None else InheritedOptions.of(path.parent)
+
     def _settings(self) -> dict[str, Any]:
-        diameter, result = self.particleDiameter.get(), None
-        with suppress(InputError):  # another program's classes have no result of ours
-            result = load_result(stored.find_result(self.inputClasses.get())[0])
+        path = self._classification()
+        result = None if path is None else load_result(path)
         if result and result.filaments:
             raise InputError(FILAMENTS)
-        inherited = result.diameter if result else None
         return {
-            "diameter": inherited if diameter is None else diameter,
+            "diameter": self.particleDiameter.get(result.diameter if result else None),
             "seed": self.randomSeed.get(),
+            "duplicate_distance": self.duplicateDistance.get(self._inherited().duplicate_distance),
         }
 
     def _symmetry(self) -> str:

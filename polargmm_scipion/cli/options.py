@@ -38,9 +38,7 @@ def add_input_and_running(parser: argparse.ArgumentParser) -> None:
     add("--ignore-shifts", action="store_true", help="start from zero, not the input's shifts")
     add("--no-ctf", action="store_true", help="ignore the input's CTF")
     add("--stack", type=Path, metavar="FILE", help="the images of a cisTEM STAR file")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--phase-flipped", action="store_true", help="the images are already phase-flipped")
-    add("--no-phase-flipped", action="store_true", dest="unflipped", help="they are not")
+    add_phase_flipping(group)
     add = group.add_mutually_exclusive_group().add_argument
     add(
         "--flip-y",
@@ -50,6 +48,12 @@ def add_input_and_running(parser: argparse.ArgumentParser) -> None:
     )
     add("--no-flip-y", action="store_const", const=False, dest="flip_y", help="from its first")
     add_running(parser)
+
+
+def add_phase_flipping(group: argparse._ArgumentGroup) -> None:
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--phase-flipped", action="store_true", help="the images are already phase-flipped")
+    add("--no-phase-flipped", action="store_true", dest="unflipped", help="they are not")
 
 
 def add_running(parser: argparse.ArgumentParser) -> None:

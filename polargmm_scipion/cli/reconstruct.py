@@ -5,7 +5,8 @@
     polargmm reconstruct Class2D/job008/run_it025_data.star --out map3 --classes 1,3-9
 
 DIR gets the map, its half maps, the particles with their 3D poses, and a report that says whether
-to believe the map. Its hand is arbitrary.
+to believe the map. Its hand is arbitrary. Any output of a run stands for the run, whose selection,
+diameter, duplicate distance and reading of the input are taken over.
 """
 
 from __future__ import annotations
@@ -13,9 +14,14 @@ from __future__ import annotations
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ..choice import parse_ids
-from ..job.reconstruct import Reconstruct, read_classes
+from ..engine import Classified
+from ..errors import InputError
+from ..io import read_particles
+from ..job.fingerprint import job_digest
+from ..job.reconstruct import Reconstruct, ignores_ctf, read_classes, read_classes_as_0_3
 from ..job.runner import Job
 from . import options
 
@@ -31,17 +37,66 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--symmetry", default="C1", metavar="GROUP", help="Cn, Dn, T, O or I (default: none)")
     add("--diameter", type=float, metavar="A", help="in Å (default: the run's, or estimated)")
     add("--seed", type=int, default=0, metavar="N", help="of the random starts (default: 0)")
+    add(
+        "--duplicate-distance",
+        type=float,
+        metavar="A",
+        help="picks this close in Å, once shifted, are one particle; 0 turns the check off "
+        "(default: the run's, or from the diameter)",
+    )
+
+    group = parser.add_argument_group("input", "By default it is read as the run read it.")
+    add = group.add_argument
+    add("--pixel-size", type=float, metavar="A", help="in Å; overrides the file's")
     add("--image-root", type=Path, metavar="DIR", help="the folder that image paths start from")
+    add = group.add_mutually_exclusive_group().add_argument
     add("--no-ctf", action="store_true", help="ignore the particles' CTF")
+    add("--ctf", action="store_true", help="use it, even if the run did not")
+    options.add_phase_flipping(group)
     options.add_running(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    classes = args.classes and parse_ids(",".join(args.classes))
-    star, classified = read_classes(args.folder, classes, args.molecule)
+    star, classified = read_classes(args.folder, _class_numbers(args), args.molecule)
+    reading = {
+        "pixel_size": args.pixel_size,
+        "image_root": args.image_root,
+        "no_ctf": args.no_ctf or (not args.ctf and ignores_ctf(args.folder)),
+        "phase_flipped": args.phase_flipped,
+        "unflipped": args.unflipped,
+        "for_map": True,
+    }
+    job = Job(
+        input=str(star),
+        out=args.out,
+        reading=reading,
+        threads=args.threads,
+        scratch=args.scratch,
+        cache_gb=args.cache_gb,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        fingerprint_in_0_3=lambda: _fingerprint_in_0_3(args, reading),
+    )
+    job.run(_task(args, classified))
+
+
+def _class_numbers(args: argparse.Namespace) -> list[int] | None:
+    return args.classes and parse_ids(",".join(args.classes))
+
+
+def _task(args: argparse.Namespace, classified: Classified) -> Reconstruct:
     if args.diameter is not None:
         classified = replace(classified, diameter=args.diameter)
-    reading = {"image_root": args.image_root, "no_ctf": args.no_ctf}
-    resources = args.threads, args.scratch, args.cache_gb
-    job = Job(str(star), args.out, reading, *resources, args.resume, args.overwrite)
-    job.run(Reconstruct(classified, args.symmetry, args.seed))
+    if args.duplicate_distance is not None:
+        classified = replace(classified, duplicate_distance=args.duplicate_distance)
+    return Reconstruct(classified=classified, symmetry=args.symmetry, seed=args.seed)
+
+
+def _fingerprint_in_0_3(args: argparse.Namespace, reading: dict[str, Any]) -> str | None:
+    """Return None if that release refused this input."""
+    try:
+        star, classified = read_classes_as_0_3(args.folder, _class_numbers(args), args.molecule)
+        source = read_particles(star, **{**reading, "no_ctf": args.no_ctf})
+    except InputError:
+        return None
+    return job_digest(source, _task(args, classified).parameters)

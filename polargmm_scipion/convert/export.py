@@ -47,11 +47,13 @@ def export_particles(
     need_picks: bool = False,
     imported: Path | None = None,
     columns: Table | None = None,
+    use_tubes: bool = True,
 ) -> np.ndarray:
     """Write the enabled particles, or those with the ids in `only`, and return each row's id.
 
     `convention` is that of an incoming 2D alignment; None finds it from the images. `imported` is
-    the STAR file that the particles came from. `columns` are written too.
+    the STAR file that the particles came from. `columns` are written too. Without `use_tubes`,
+    nothing says which filament a particle is from.
 
     Release 0.1 exported no picks. If `path` holds its export of these same particles, none are
     added unless `need_picks`, since its job could then no longer resume.
@@ -78,6 +80,8 @@ def export_particles(
         origins = _origins(particles, poses.parse_matrices(items[MATRIX]), images, convention)
         rows["rlnOriginXAngst"], rows["rlnOriginYAngst"] = pixel_size * origins.T
     places = picks.describe(items, imported)
+    if not use_tubes:
+        places.pop("rlnHelicalTubeID", None)
     if places and (need_picks or not _holds(path, rows)):
         rows.update(places)
     write_star(path, {"optics": groups, "particles": rows})
@@ -85,7 +89,7 @@ def export_particles(
 
 
 def export_classified(
-    particles: SetOfParticles, path: Path, good: str, use_ctf: bool
+    particles: SetOfParticles, path: Path, good: str, use_ctf: bool, use_tubes: bool = True
 ) -> np.ndarray:
     """Write the particles with their classes and 2D poses. The attribute `good` selects some."""
     items = SetTable.of(particles).read("_classId", MATRIX, good)
@@ -98,7 +102,9 @@ def export_classified(
         MIRRORED: np.linalg.det(matrices[:, :2, :2]) < 0,
         "rlnSelected": items[good].astype(bool),
     }
-    return export_particles(particles, path, use_ctf=use_ctf, need_picks=True, columns=columns)
+    return export_particles(
+        particles, path, use_ctf=use_ctf, need_picks=True, columns=columns, use_tubes=use_tubes
+    )
 
 
 def _holds(path: Path, rows: Table) -> bool:

@@ -62,12 +62,14 @@ def check_stated_boxes(metadata: Metadata, boxes: np.ndarray) -> None:
             )
 
 
-def read_origins(metadata: Metadata, own: np.ndarray, pixel_size: float) -> np.ndarray | None:
+def read_origins(
+    metadata: Metadata, own: np.ndarray, pixel_size: float, can_ignore: bool = True
+) -> np.ndarray | None:
     """Return the shifts as (particles, 2) pixels of `pixel_size`, or None if there are none."""
+    remedy = "correct the file or use --ignore-shifts" if can_ignore else "correct the file"
     for unit, scale in (("Angst", pixel_size), ("", pixel_size / own)):
         labels = [f"rlnOrigin{axis}{unit}" for axis in "XY"]
         present = [label in metadata for label in labels]
-        remedy = "correct the file or use --ignore-shifts"
         if all(present):
             origins = np.stack([metadata.finite(label, remedy) / scale for label in labels], axis=1)
             return origins if origins.any() else None

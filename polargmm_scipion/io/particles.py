@@ -59,13 +59,15 @@ def read_particles(
     stack: str | Path | None = None,
     flip_y: bool | None = None,
     unflipped: bool = False,
+    for_map: bool = False,
 ) -> ParticleSet:
     """Read the metadata and check it against every stack's header. No image is kept in memory.
 
     `pixel_size` (Å) overrides the metadata's. `image_root` is the folder that image paths start
     from. `phase_flipped` says that the images are, and `unflipped` that they are not, whatever the
     metadata says. `stack` has the images of a cisTEM file. `flip_y` says how to write a cryoSPARC
-    file's coordinates.
+    file's coordinates. `for_map` says that they are classified single particles, whose shifts are
+    part of their poses, so that no message offers to ignore those or to treat filaments.
     """
     if pixel_size is not None and not 0 < pixel_size < np.inf:
         raise InputError(f"the pixel size is {pixel_size:g} Å; give a positive one")
@@ -84,7 +86,15 @@ def read_particles(
     metadata = add_coordinates(metadata, located, flip_y)
     metadata = with_current_marks(metadata, located.images, phase_flipped, unflipped)
     metadata = settle_optics(metadata, keep_copies=not translated)
-    source = interpret(metadata, located, pixel_size, ignore_shifts, phase_flipped, no_ctf)
+    source = interpret(
+        metadata,
+        located,
+        pixel_size=pixel_size,
+        ignore_shifts=ignore_shifts,
+        phase_flipped=phase_flipped,
+        no_ctf=no_ctf,
+        for_map=for_map,
+    )
     table = without(source.table, *GRID_LABELS)
     return replace(source, table=table, records=metadata.records, translated=translated)
 
@@ -96,6 +106,7 @@ def interpret(
     ignore_shifts: bool = False,
     phase_flipped: bool = False,
     no_ctf: bool = False,
+    for_map: bool = False,
 ) -> ParticleSet:
     """Turn metadata in RELION's terms into particles, with the options of `read_particles`."""
     stacks, stated = located.images, optics.stated_pixel_sizes(metadata)
@@ -109,9 +120,11 @@ def interpret(
     metadata, own = split_groups(metadata, grid.kinds), grid.pixel_sizes
     images: Images = grid if len(grid.grids) > 1 else stacks
     ctf = None if no_ctf else optics.read_ctf(metadata, phase_flipped)
-    origins = None if ignore_shifts else optics.read_origins(metadata, own, grid.pixel_size)
+    origins = None
+    if not ignore_shifts:
+        origins = optics.read_origins(metadata, own, grid.pixel_size, can_ignore=not for_map)
     used, groups = np.unique(metadata.groups, return_inverse=True)
-    picks, remarks = read_picks(metadata)
+    picks, remarks = read_picks(metadata, can_be_filaments=not for_map)
     signs = np.where(metadata.numbers(SIGN) < 0, -1, 1) if SIGN in metadata else None
     particles = Particles(images, grid.pixel_size, ctf, groups, origins, **picks, signs=signs)
     particles = replace(particles, group_names=metadata.optics["rlnOpticsGroup"][used].astype(str))
@@ -134,7 +147,7 @@ def interpret(
         )
     if signs is not None and np.ptp(signs):
         notes.append("Warning: the set mixes dark and bright images, which RELION cannot take.")
-    if origins is not None:
+    if origins is not None and not for_map:
         notes.append("The input's shifts are the starting point (--ignore-shifts starts from 0).")
     table, optics_table = _restate(metadata, grid, overridden, phase_flipped)
     table["rlnImageName"] = located.names

@@ -12,7 +12,9 @@ from .metadata import Metadata
 _NO_PRIOR = 999  # RELION's mark, in degrees
 
 
-def read_picks(metadata: Metadata) -> tuple[dict[str, Any], list[str]]:
+def read_picks(
+    metadata: Metadata, can_be_filaments: bool = True
+) -> tuple[dict[str, Any], list[str]]:
     """Return the fields of `Particles` that the metadata has values for, and lines for the log."""
     picks: dict[str, Any] = {"micrographs": read_micrographs(metadata)}
     coordinates = np.column_stack([_numbers(metadata, f"rlnCoordinate{axis}") for axis in "XY"])
@@ -31,7 +33,7 @@ def read_picks(metadata: Metadata) -> tuple[dict[str, Any], list[str]]:
     if has_prior.all():
         picks["psi_priors"] = np.radians(priors)
     lacking = np.count_nonzero(~(in_tubes & has_prior))
-    if not lacking or not in_tubes.any():
+    if not lacking or not in_tubes.any() or not can_be_filaments:
         return picks, notes
     return picks, [
         *notes,

@@ -22,6 +22,7 @@ from .signals import signals_put_off
 
 RECORD = "run.json"  # removed first and published last, so it marks the others as whole
 RECORD_VERSION = 1
+CTF_CORRECTED = "ctf_corrected"  # an entry of every record that is newer than release 0.3
 OUTPUTS = (
     RECORD,
     "particles.star",
@@ -170,13 +171,22 @@ class OutputFolder:
         if "stamps" not in marks:
             return "fingerprint" in marks and marks["fingerprint"] == self._released("0.1")
         job = marks.get("fingerprint")
-        is_same = job == self._fingerprint.job or job == self._released("0.2")
+        is_same = (
+            job == self._fingerprint.job or self._is_of_0_3(marks) or job == self._released("0.2")
+        )
         return is_same and self._fingerprint.has_images_of(marks)
+
+    def _is_of_0_3(self, marks: dict[str, Any]) -> bool:
+        """Tell whether release 0.3 finished this command, and took it for another job."""
+        is_old_record = "outputs" in marks and CTF_CORRECTED not in marks
+        return is_old_record and marks["fingerprint"] == self._released("0.3")
 
     def _release_of(self, marks: dict[str, Any]) -> str:
         if "begun_by" in marks or marks["fingerprint"] == self._fingerprint.job:
             return marks.get("begun_by", "")
-        return "0.2" if "stamps" in marks else "0.1"
+        if "stamps" not in marks:
+            return "0.1"
+        return "0.3" if self._is_of_0_3(marks) else "0.2"
 
     def _difference(self, marks: dict[str, Any]) -> str:
         if marks.get("fingerprint") == self._fingerprint.job:

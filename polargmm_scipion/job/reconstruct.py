@@ -9,49 +9,90 @@ from typing import Any, Sequence
 import numpy as np
 
 from .. import engine
-from ..choice import Choice, Figures
-from ..engine import Classified, Particles, Reconstruction, Runtime
+from ..choice import Choice, Figures, choice_for_map
+from ..engine import Classified, Particles, Reconstruction, Runtime, Settings
 from ..engine.parallel.pool import Pool
 from ..engine.reconstruction.records import FILAMENTS
 from ..engine.reconstruction.symmetry import point_group
 from ..errors import InputError
 from ..io import ParticleSet, maps, outputs, relion
 from ..io.columns import as_numbers
+from ..io.metadata import relion_metadata
+from ..io.stacks import FORMATS, split_format
 from ..io.star import read_blocks
 from ..report.reconstruction import map_findings, map_warnings, write_map_report
 from .folder import OUTPUTS
-from .subset import FinishedRun
+from .inherited import InheritedOptions
+from .subset import FinishedRun, run_of
 
 SELECTED = "rlnSelected"  # in a STAR file of classified particles, 0 keeps one out of the start
+#: The fields of `Classified` that every fingerprint covers, in the order of release 0.3.
+_DIGESTED = ("labels", "psi", "origins", "mirrored", "good", "diameter", "ids")
 
 
 def read_classes(
     path: Path, classes: Sequence[int] | None, molecule: int | None
 ) -> tuple[Path, Classified]:
     """Return the STAR file of a run's particles, or of another program's, and their classes."""
-    in_run = path.name in OUTPUTS and path.with_name("result.npz").is_file()
-    if path.suffix.lower() == ".star" and not in_run:
+    choice = choice_for_map(classes, molecule)
+    folder = _run_folder(path)
+    if folder is None:
+        _check_is_star(path)
         if molecule is not None:
             raise InputError(f"{path} names no molecules; give --classes, or the run's folder")
         return path, _listed_classes(path, classes)
-    run = FinishedRun(path)
-    result, chosen = run.result, None
+    run = FinishedRun(folder)
     run.read_blocks()  # which refuses a file that is no longer the result's
-    if classes is not None or molecule is not None:
-        choice = Choice(classes, molecules=None if molecule is None else [molecule])
-        chosen = choice.apply(Figures.of(result))
-    found, rows = Classified.of(result, chosen), result.particles.labels >= 0
+    is_chosen = classes is not None or molecule is not None
+    chosen = choice.apply(Figures.of(run.result)) if is_chosen else None
+    found = Classified.of(run.result, chosen)
+    rows = run.result.particles.labels >= 0
     columns = {name: getattr(found, name)[rows] for name in ("labels", "psi", "mirrored", "good")}
-    return run.path / "particles.star", replace(found, origins=None, **columns)
+    # A distance that the run was not given follows the map's diameter, as it did the run's.
+    distance = InheritedOptions.of(folder).duplicate_distance
+    classified = replace(found, origins=None, duplicate_distance=distance, **columns)
+    return folder / "particles.star", classified
+
+
+def ignores_ctf(path: Path) -> bool:
+    """Tell whether `path` stands for a run that did without the CTF."""
+    folder = _run_folder(path)
+    return folder is not None and InheritedOptions.of(folder).no_ctf
+
+
+def read_classes_as_0_3(
+    path: Path, classes: Sequence[int] | None, molecule: int | None
+) -> tuple[Path, Classified]:
+    """That release took over no option, and took some of a run's files for another program's."""
+    is_own = path.name in OUTPUTS and path.with_name("result.npz").is_file()
+    if path.suffix.lower() == ".star" and not is_own and molecule is None:
+        return path, _listed_classes(path, classes)
+    star, classified = read_classes(path, classes, molecule)
+    return star, replace(classified, duplicate_distance=None)
+
+
+def _run_folder(path: Path) -> Path | None:
+    return run_of(path) or (path if path.is_dir() else None)
+
+
+def _check_is_star(path: Path) -> None:
+    """As for `classify`, a file of any other name is taken for STAR text, gzipped or not."""
+    if split_format(str(path))[1] in (*FORMATS, "cs", "csg", "npz"):
+        raise InputError(
+            f"{path} is no STAR file; give one with classes, or the folder of a classify run"
+        )
 
 
 def _listed_classes(path: Path, classes: Sequence[int] | None) -> Classified:
-    tables = [table for table in read_blocks(path).values() if "rlnImageName" in table]
-    if not tables or not tables[0].keys() >= {"rlnClassNumber", "rlnAnglePsi"}:
+    blocks = read_blocks(path)
+    has_particles = any("rlnImageName" in table for table in blocks.values())
+    table = relion_metadata(path, blocks).table if has_particles else {}
+    if not table.keys() >= {"rlnClassNumber", "rlnAnglePsi"}:
         raise InputError(
-            f"{path} has no particles with _rlnClassNumber and _rlnAnglePsi; classify them first"
+            f"{path} has no particles with _rlnClassNumber and _rlnAnglePsi; classify them first, "
+            "and give that run's folder or its _data.star"
         )
-    table, count = tables[0], len(tables[0]["rlnImageName"])
+    count = len(table["rlnImageName"])
 
     def column(label: str, default: float = 0) -> np.ndarray:
         values = as_numbers(table[label]) if label in table else np.full(count, default)
@@ -66,8 +107,14 @@ def _listed_classes(path: Path, classes: Sequence[int] | None) -> Classified:
     good = (numbers > 0) & (column(SELECTED, 1) > 0) & (column(outputs.DUPLICATE) == 0)
     if classes is not None:
         good &= Choice(classes).apply(Figures(ids, sizes))[labels]
-    psi, mirrored = np.radians(column("rlnAnglePsi")), column(outputs.MIRRORED) > 0
-    return Classified(labels, psi, None, mirrored, good, ids=ids)
+    return Classified(
+        labels=labels,
+        psi=np.radians(column("rlnAnglePsi")),
+        origins=None,
+        mirrored=column(outputs.MIRRORED) > 0,
+        good=good,
+        ids=ids,
+    )
 
 
 @dataclass(frozen=True)
@@ -79,11 +126,19 @@ class Reconstruct:
 
     def __post_init__(self) -> None:
         point_group(self.symmetry)
+        Settings(duplicate_distance=self.classified.duplicate_distance)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        options = {"symmetry": self.symmetry.upper(), "seed": self.seed}
-        return {"command": "reconstruct", "classified": self.classified, **options}
+        classified = {name: getattr(self.classified, name) for name in _DIGESTED}
+        if self.classified.duplicate_distance is not None:
+            classified["duplicate_distance"] = float(self.classified.duplicate_distance)
+        return {
+            "command": "reconstruct",
+            "classified": classified,
+            "symmetry": self.symmetry.upper(),
+            "seed": self.seed,
+        }
 
     def extras(self, source: ParticleSet) -> list[str]:
         return list(maps.FILES)
@@ -126,7 +181,11 @@ class Reconstruct:
         names = "reliable", "reason", "explained", "agreement", "scf", "tilt", "diameter"
         return lines, {
             "command": "reconstruct",
-            "settings": {"symmetry": result.symmetry, "seed": self.seed},
+            "settings": {
+                "symmetry": result.symmetry,
+                "seed": self.seed,
+                "duplicate_distance": self.classified.duplicate_distance,
+            },
             **{name: getattr(result, name) for name in (*names, "band_limit")},
             "resolution": min(result.resolution, outputs.UNKNOWN),
             "selected": selected,

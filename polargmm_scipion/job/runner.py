@@ -8,7 +8,7 @@ import time
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Iterator, Protocol, TypeVar
+from typing import Any, Callable, Iterator, Protocol, TypeVar
 
 from .. import __version__
 from ..engine import Particles, Runtime
@@ -18,7 +18,7 @@ from ..io import ParticleSet, read_particles
 from ..io.archive import save_preview
 from ..io.links import LINKS, needs_links, with_links
 from .fingerprint import Fingerprint, digest, job_digest
-from .folder import Claim, OutputFolder, make_writable, read_record
+from .folder import CTF_CORRECTED, Claim, OutputFolder, make_writable, read_record
 from .log import Log, duration
 from .ranks import Ranks, is_relayed
 from .released import read_as_released
@@ -78,6 +78,8 @@ class Job:
     cache_gb: float | None = None
     resume: bool = False
     overwrite: bool = False
+    #: Returns the fingerprint that release 0.3 gave the same command, if that can be another.
+    fingerprint_in_0_3: Callable[[], str | None] | None = None
 
     def __post_init__(self) -> None:
         if self.threads is not None and not 1 <= self.threads <= MAX_THREADS:
@@ -132,6 +134,12 @@ class Job:
         """A run's shifts count from the origins that its release read. Also return what to say."""
         if not release:
             return task, source, []
+        if release == "0.3":
+            remark = (
+                "Warning: release 0.3 made it without the options or the selection of its run; "
+                "to have them, start again with --overwrite and without --resume."
+            )
+            return task, source, [remark]
         then, remarks = read_as_released(release, source, self.reading) or source, []
         if release == "0.1":
             task = task.as_released()
@@ -145,6 +153,8 @@ class Job:
 
     def _folder(self, task: Task, source: ParticleSet, fingerprint: Fingerprint) -> OutputFolder:
         def released(release: str) -> str | None:
+            if release == "0.3":
+                return self.fingerprint_in_0_3() if self.fingerprint_in_0_3 else None
             if (then := read_as_released(release, source, self.reading)) is None:
                 return None
             is_first = release == "0.1"
@@ -200,6 +210,7 @@ class Job:
                 "particles": len(source.particles),
                 "box": source.particles.box,
                 "pixel_size": source.particles.pixel_size,
+                CTF_CORRECTED: source.particles.ctf is not None,
                 **entries,
                 "ranks": runtime.comm.size if runtime.comm else 1,
                 "threads": runtime.threads,

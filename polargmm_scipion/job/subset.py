@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Sequence
 
@@ -19,6 +20,17 @@ from ..io.star import read_blocks, write_blocks
 from .folder import EXTRAS, OUTPUTS, make_writable, read_record
 
 _MARK = "chosen with polargmm select"
+
+
+def run_of(path: Path) -> Path | None:
+    """Return the folder of the `classify` run that wrote this file, or the one that it links to."""
+    for file in (path, Path(os.path.realpath(path))):
+        folder = file.parent
+        if file.exists() and (folder / "result.npz").is_file():
+            written = read_record(folder).get("outputs", EXTRAS)
+            if file.name in OUTPUTS or file.name in written:
+                return folder
+    return None
 
 
 class FinishedRun:

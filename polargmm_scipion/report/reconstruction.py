@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..engine import Reconstruction
-from ..findings import percent
+from ..findings import percent, sentences
 from ..io import ParticleSet
 from ..plots.particles import kept_by_micrograph
 from ..plots.reconstruction import directions_chart, fsc_chart, sections
@@ -22,6 +22,14 @@ VOXELS = 72  # across the volume whose surface the page draws
 
 def map_findings(result: Reconstruction) -> list[str]:
     """The verdict comes first."""
+    return _verdict(result) + sentences(result.repairs)
+
+
+def map_warnings(result: Reconstruction) -> list[str]:
+    return sentences(result.doubts) + _missing_directions(result)
+
+
+def _verdict(result: Reconstruction) -> list[str]:
     if not result.reliable:
         advice = "Check the symmetry." if result.symmetry != "C1" else "Give a symmetry, if any."
         return [
@@ -37,7 +45,7 @@ def map_findings(result: Reconstruction) -> list[str]:
     ]
 
 
-def map_warnings(result: Reconstruction) -> list[str]:
+def _missing_directions(result: Reconstruction) -> list[str]:
     if not result.tilt:
         return []
     doubt = "" if result.reliable else " These figures rest on poses that may be wrong."

@@ -14,6 +14,7 @@ from polargmm_scipion.io import load_model, load_preview, load_result, read_star
 from polargmm_scipion.io.maps import load_reconstruction
 from polargmm_scipion.job import fingerprint, runner
 from polargmm_scipion.job.checkpoint import Checkpoint
+from polargmm_scipion.job.inherited import InheritedOptions
 
 from ..cli.sets import assert_one_line, polargmm, purity
 from . import make_0_1, make_0_2, make_0_3
@@ -105,6 +106,7 @@ def test_a_finished_run_is_left_as_it_is(project, release, name, capsys):
     log = capsys.readouterr().out
     assert "already holds this run's result" in log
     assert ("misread" in log) == (name in ("xmipp", "lower-case", "extracted-again"))
+    assert ("without the options" in log) == (name in ("map-of-no-ctf", "map-of-data"))
     assert contents(name) == before
 
 
@@ -133,6 +135,35 @@ def test_a_finished_run_serves_reconstruct(project):
         directions = Rotation.from_euler("ZYZ", result.particles.angles).apply([0, 0, 1])
         cosines.append(np.abs(directions @ directions.T).ravel())
     assert np.corrcoef(cosines)[0, 1] > 0.6
+
+
+def test_a_run_tells_the_options_that_a_map_takes_over(release):
+    assert InheritedOptions.of(HERE / release / "finished") == InheritedOptions()
+    expected = InheritedOptions(no_ctf=True, duplicate_distance=0)
+    assert InheritedOptions.of(HERE / "0.3/sphere-no-ctf") == expected
+
+
+@pytest.mark.parametrize("release", ["0.3"])
+@pytest.mark.parametrize(
+    "name, flag",
+    [("map", "--duplicate-distance=30"), ("map", "--phase-flipped"), ("map-of-data", "--no-ctf")],
+)
+def test_other_options_make_another_map(project, name, flag, capsys):
+    assert polargmm(*make_0_3.FINISHED[name].split(), flag, "--out", name, "--resume") == 1
+    assert_one_line(capsys.readouterr().err, "other inputs or options")
+
+
+@pytest.mark.parametrize("release", ["0.3"])
+def test_a_new_map_is_not_taken_for_one_that_forgot_its_options(project, monkeypatch, capsys):
+    result = load_reconstruction("map/reconstruction.npz")
+    monkeypatch.setattr("polargmm_scipion.engine.reconstruct", lambda *_, **__: result)
+    command = "reconstruct", "sphere-no-ctf", "--out=anew"
+    record = json.loads(Path("sphere-no-ctf/run.json").read_text())
+    record["settings"]["duplicate_distance"] = None  # so that only the CTF tells the jobs apart
+    Path("sphere-no-ctf/run.json").write_text(json.dumps(record))
+    assert polargmm(*command, "--ctf") == 0
+    assert polargmm(*command, "--resume") == 1
+    assert_one_line(capsys.readouterr().err, "other inputs or options")
 
 
 @pytest.mark.parametrize(

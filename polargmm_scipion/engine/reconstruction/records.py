@@ -27,6 +27,7 @@ class Classified:
     good: np.ndarray  # bool; the particles to make the map from
     diameter: float | None = None  # Å; None has it estimated
     ids: np.ndarray | None = None  # each class's number for the user; by default from 1
+    duplicate_distance: float | None = None  # Å; 0 for no check; None for the default
 
     @classmethod
     def of(cls, result: Classification, classes: np.ndarray | None = None) -> Classified:
@@ -37,7 +38,15 @@ class Classified:
         classes = own & (result.classes.molecules == 1) if classes is None else classes
         # A class that was chosen against the verdict is taken whole.
         good = found.among(classes, KEPT_SCORE * own)
-        return cls(found.labels, found.psi, found.origins, found.mirrored, good, result.diameter)
+        return cls(
+            labels=found.labels,
+            psi=found.psi,
+            origins=found.origins,
+            mirrored=found.mirrored,
+            good=good,
+            diameter=result.diameter,
+            duplicate_distance=result.duplicate_distance,
+        )
 
     def check(self, particles: Particles, seed: int) -> None:
         """Raise InputError unless these are the particles' classes, and enough of them are good."""
@@ -101,6 +110,9 @@ class Reconstruction:
     tilted_scf: float  # SCF* with that tilt
     particles: Poses
     classes: Matched
+    #: Sentences on what was mended in the images, and on assumptions that they contradict.
+    repairs: np.ndarray | None = None
+    doubts: np.ndarray | None = None
 
     def resampled(self, volume: np.ndarray, box: int, voxel_size: float) -> np.ndarray:
         """Return one of the maps on another grid, fading out at the edge of its own."""
