@@ -26,7 +26,7 @@ from polargmm_scipion.report import set_scipion_ids
 
 from . import form as fields
 from .base import command_options
-from .particles import Job, ProtPolarGMMParticles
+from .particles import JobFiles, ProtPolarGMMParticles
 
 
 class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
@@ -97,7 +97,7 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         off = {f"no_{name}": values[name] is False for name in ("centering", "filaments")}
         return command_options({**values, **off})
 
-    def _classify(self, job: Job, options: list[str]) -> str:
+    def _classify(self, job: JobFiles, options: list[str]) -> str:
         incidental = {
             "name": self.getRunName(),
             "threads": self.numberOfThreads.get(),
@@ -113,7 +113,7 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         return 1 + np.arange(count)
 
     def _publishResult(
-        self, job: Job, ids: np.ndarray, result: Classification, growing: bool = False
+        self, job: JobFiles, ids: np.ndarray, result: Classification, growing: bool = False
     ) -> None:
         found = result.particles
         numbers = self.getClassIds(len(result.classes.sizes))

@@ -27,7 +27,7 @@ from .base import ProtPolarGMMBase
 
 
 @dataclass(frozen=True)
-class Job:
+class JobFiles:
     """The files of one run of the command line."""
 
     folder: Path
@@ -47,9 +47,9 @@ class Job:
 
 
 class ProtPolarGMMParticles(ProtPolarGMMBase):
-    def getJob(self) -> Job:
+    def getJob(self) -> JobFiles:
         """Return the job that the outputs come from."""
-        return Job(Path(self._getExtraPath()))
+        return JobFiles(Path(self._getExtraPath()))
 
     def _defineInput(self, form: Form) -> None:
         form.addSection("Input")
@@ -102,7 +102,7 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
         self._export(job)
         return [str(job.star), str(job.ids)]
 
-    def _export(self, job: Job, only: np.ndarray | None = None) -> None:
+    def _export(self, job: JobFiles, only: np.ndarray | None = None) -> None:
         shifts = self.inputShifts.get()
         job.folder.mkdir(exist_ok=True)
         ids = export_particles(

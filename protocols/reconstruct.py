@@ -30,7 +30,7 @@ from polargmm_scipion.report.reconstruction import map_findings, map_warnings
 from . import form as fields
 from .base import ProtPolarGMMBase, command_options
 from .numbers import OptionalIntParam
-from .particles import Job
+from .particles import JobFiles
 
 GOOD, HALF = "_rlnSelected", "_rlnRandomSubset"
 
@@ -80,8 +80,8 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         fields.add_seed(form)
         form.addParallelSection(threads=4, mpi=1)
 
-    def getJob(self) -> Job:
-        return Job(Path(self._getExtraPath()))
+    def getJob(self) -> JobFiles:
+        return JobFiles(Path(self._getExtraPath()))
 
     def getResult(self) -> Reconstruction:
         return maps.load_reconstruction(self.getJob().out / maps.ARCHIVE)

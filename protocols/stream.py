@@ -19,7 +19,7 @@ from polargmm_scipion.io.archive import load_archive, save_archive
 
 from .base import JobFailed
 from .classify import ProtPolarGMMClassify2D
-from .particles import Job
+from .particles import JobFiles
 
 
 @dataclass(frozen=True)
@@ -141,12 +141,12 @@ class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
             done = self._fit(key, ids, done, final=True)
         self._record(done, growing=False)
 
-    def getJob(self) -> Job:
+    def getJob(self) -> JobFiles:
         done = Progress.load(self._progressFile())
         return self._fitJob(done.fit if done else 1)
 
-    def _fitJob(self, number: int) -> Job:
-        return Job(Path(self._getExtraPath(f"fit-{number:03d}")))
+    def _fitJob(self, number: int) -> JobFiles:
+        return JobFiles(Path(self._getExtraPath(f"fit-{number:03d}")))
 
     def _progressFile(self) -> Path:
         return Path(self._getExtraPath("stream.npz"))
@@ -161,13 +161,13 @@ class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
         model = self._fitJob(done.fit).out / "model.npz"
         options = self._options(references=model, align_only=True, classes=None)
         try:
-            found = self._round(Job(Path(self._getExtraPath("update"))), ids, options)
+            found = self._round(JobFiles(Path(self._getExtraPath("update"))), ids, options)
         except JobFailed as error:  # as when all come from one micrograph with a failed CTF fit
             self.warning(f"The next update will take {counted(len(ids), 'particle')}: {error}")
             return done
         return self._record(done.extended(ids, found))
 
-    def _round(self, job: Job, ids: np.ndarray, options: list[str]) -> Assignments:
+    def _round(self, job: JobFiles, ids: np.ndarray, options: list[str]) -> Assignments:
         self._export(job, ids)
         return load_result(self._classify(job, options)).particles
 

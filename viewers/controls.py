@@ -8,7 +8,7 @@ from typing import Any, Callable, Sequence
 import numpy as np
 from pyworkflow.gui import Window
 
-from .tiles import Tile, TileGrid
+from .tiles import TileGrid, TileText
 from .window import FittedWindow
 
 SIDES = (64, 80, 96, 112, 128, 160, 192, 256, 320)  # pixels
@@ -66,5 +66,5 @@ class TileWindow(FittedWindow):
         bar.pack(side=side, fill=tk.X, before=self.tiles)
         return bar
 
-    def _describe(self, index: int) -> Tile:
+    def _describe(self, index: int) -> TileText:
         raise NotImplementedError

@@ -16,7 +16,7 @@ from polargmm_scipion.choice import spell_ids
 from polargmm_scipion.convert.classes import find_result, read_figures
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result, read_particles
-from polargmm_scipion.protocols.particles import Job
+from polargmm_scipion.protocols.particles import JobFiles
 
 from .figure import FigureWindow
 from .window import FittedWindow
@@ -62,9 +62,9 @@ def open_page(report: Path, master: Window | None) -> Window:
     return window
 
 
-def _locate(classes: SetOfClasses2D, number: int) -> tuple[Job, int]:
+def _locate(classes: SetOfClasses2D, number: int) -> tuple[JobFiles, int]:
     ids = read_figures(classes).ids.tolist()
     if number not in ids:
         raise InputError(f"There is no class {number}. Choose from {spell_ids(ids)}.")
     path, indices = find_result(classes)
-    return Job(path.parents[1]), int(indices[ids.index(number)])
+    return JobFiles(path.parents[1]), int(indices[ids.index(number)])

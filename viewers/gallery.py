@@ -28,7 +28,7 @@ from polargmm_scipion.protocols import ProtPolarGMMSelectClasses
 from . import details
 from .controls import Slider, TileWindow
 from .marks import Marks, orders
-from .tiles import Tile
+from .tiles import TileText
 
 CREATE = "Create particles and averages"
 HINT = (
@@ -142,7 +142,7 @@ class GalleryWindow(TileWindow):
         if SetTable.of(self._classes).is_growing():
             tk.Label(self._addBar(tk.BOTTOM), text=SNAPSHOT, background="#ffc53d").pack(fill=tk.X)
 
-    def _describe(self, index: int) -> Tile:
+    def _describe(self, index: int) -> TileText:
         figures, labelled = self._figures, self.tiles.side >= LABELLED_SIDE
         resolution = score = verdict = reason = ""
         if figures.resolution is not None:
@@ -155,7 +155,7 @@ class GalleryWindow(TileWindow):
             reason = self._reasons[index]
         size = f"{figures.sizes[index]:,}" + " particles" * labelled
         caption = [(f"#{figures.ids[index]}", size), (resolution, score)]
-        return Tile(caption, bool(self._kept[index]), verdict, reason)
+        return TileText(caption, bool(self._kept[index]), verdict, reason)
 
     def _sort(self) -> None:
         self.tiles.canvas.yview_moveto(0)

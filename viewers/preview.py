@@ -16,7 +16,7 @@ from polargmm_scipion.io.archive import load_archive, load_result
 from polargmm_scipion.plots.shown import class_resolution, field_of
 
 from .controls import TileWindow
-from .tiles import Tile
+from .tiles import TileText
 
 REFRESH_MS = 3000
 FILES = [f"{job}result/{name}.npz" for job in ("", "fit-*/") for name in ("preview", "result")]
@@ -48,8 +48,8 @@ class PreviewWindow(TileWindow):
         self.root.after_cancel(self._timer)
         super().close(e)
 
-    def _describe(self, index: int) -> Tile:
-        return Tile([("", f"{self._shares[index]:.1%}")])
+    def _describe(self, index: int) -> TileText:
+        return TileText([("", f"{self._shares[index]:.1%}")])
 
     def _refresh(self) -> None:
         self._timer = self.root.after(REFRESH_MS, self._refresh)

@@ -24,7 +24,7 @@ from polargmm_scipion.protocols import (
     ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
 )
-from polargmm_scipion.protocols.particles import Job
+from polargmm_scipion.protocols.particles import JobFiles
 
 from . import details
 from .figure import FigureWindow
@@ -198,5 +198,5 @@ class PolarGMMViewer(ProtocolViewer):
         path = stored.find_result(self._output())[0]
         draw = partial(PLOTS[title], result=load_result(path))
         if title in plots.INPUT_PLOTS:
-            draw = partial(draw, particles=read_particles(Job(path.parents[1]).star).particles)
+            draw = partial(draw, particles=read_particles(JobFiles(path.parents[1]).star).particles)
         return FigureWindow(title, draw, self._master())

@@ -23,7 +23,7 @@ MARGIN, GAP, BADGE, WHEEL = 12, 12, 18, 60  # pixels
 
 
 @dataclass(frozen=True)
-class Tile:
+class TileText:
     """What is written on and under an average."""
 
     caption: Sequence[tuple[str, str]]  # the left and right text of each line
@@ -35,7 +35,7 @@ class Tile:
 class TileGrid(tk.Frame):
     """Shows the images that it has loaded, captioned as `describe` says of each index."""
 
-    def __init__(self, parent: tk.Misc, describe: Callable[[int], Tile]) -> None:
+    def __init__(self, parent: tk.Misc, describe: Callable[[int], TileText]) -> None:
         super().__init__(parent)
         self.side, self.contrast = 128, 1.0
         self._describe = describe

@@ -43,7 +43,7 @@ def read_blocks(path: Path, verbatim: bool = False) -> dict[str, Table]:
 
     Known labels get their usual spelling, unless they are wanted `verbatim`.
     """
-    blocks = {"": _Block()}
+    blocks = {"": _BlockParser()}
     block, done = blocks[""], 0
     for text in read_pieces(path):
         lines = [] if block.add_rows(text) else text.split(b"\n")
@@ -86,7 +86,7 @@ def write_blocks(
             file.write(b"\n")
 
 
-class _Block:
+class _BlockParser:
     """Collects one data block, line by line."""
 
     def __init__(self) -> None:
@@ -163,7 +163,7 @@ class _Block:
         self._words = []
 
 
-def _add_line(blocks: dict[str, _Block], block: _Block, line: bytes) -> _Block:
+def _add_line(blocks: dict[str, _BlockParser], block: _BlockParser, line: bytes) -> _BlockParser:
     """Return the block that the next line belongs to."""
     if len(line) > LONGEST_LINE:
         raise ValueError(f"it is longer than {LONGEST_LINE:,} bytes; put each row on its own line")
@@ -181,10 +181,10 @@ def _is_plain(text: bytes) -> bool:
     return not (35 in text or 34 in text or 39 in text)  # no #, " or '
 
 
-def _begin_block(blocks: dict[str, _Block], name: str) -> _Block:
+def _begin_block(blocks: dict[str, _BlockParser], name: str) -> _BlockParser:
     if name in blocks and blocks[name].labels:
         raise ValueError(f"data_{name} is there twice; join files with relion_star_handler")
-    blocks[name] = _Block()
+    blocks[name] = _BlockParser()
     return blocks[name]
 
 

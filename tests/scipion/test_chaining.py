@@ -23,7 +23,7 @@ from polargmm_scipion.protocols import (
     ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
 )
-from polargmm_scipion.protocols.particles import Job
+from polargmm_scipion.protocols.particles import JobFiles
 
 from .helpers import (
     QUICK,
@@ -144,7 +144,7 @@ def test_scipion_imports_the_star_file_of_a_run_and_its_priors_are_not_lost(proj
     protocol = new(
         project, ProtPolarGMMClassify2D, inputParticles=output(imported, "outputParticles")
     )
-    job = Job(Path("from-import"))
+    job = JobFiles(Path("from-import"))
     protocol._export(job, only=np.array(sorted(source.getIdSet())[5:]))
     found = read_particles(job.star).particles
     np.testing.assert_allclose(np.degrees(found.psi_priors), priors[5:], atol=1e-3)

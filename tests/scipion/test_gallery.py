@@ -15,7 +15,7 @@ from polargmm_scipion.convert.classes import read_figures
 from polargmm_scipion.viewers import details
 from polargmm_scipion.viewers.marks import Marks, orders
 from polargmm_scipion.viewers.results import PolarGMMGalleryViewer
-from polargmm_scipion.viewers.tiles import Tile, TileGrid
+from polargmm_scipion.viewers.tiles import TileGrid, TileText
 
 from .helpers import members, touch, wait_for
 
@@ -232,7 +232,7 @@ def test_a_selection_opens_one_gallery_with_its_choice(master, project, classifi
 
 def test_of_2000_classes_only_those_in_view_are_drawn(master):
     window = tk.Toplevel(master.root)
-    tiles = TileGrid(window, lambda index: Tile([(f"#{index}", "")]))
+    tiles = TileGrid(window, lambda index: TileText([(f"#{index}", "")]))
     tiles.pack()
     tiles.load(np.random.default_rng(0).normal(size=(2000, 8, 8)), 100)
     tiles.show([("", range(2000))])
@@ -244,7 +244,7 @@ def test_of_2000_classes_only_those_in_view_are_drawn(master):
 
 def test_the_scale_bar_stays_in_view_while_scrolling(master):
     window = tk.Toplevel(master.root)
-    tiles = TileGrid(window, lambda index: Tile([("", "")] * 3))
+    tiles = TileGrid(window, lambda index: TileText([("", "")] * 3))
     tiles.pack()
     tiles.load(np.random.default_rng(0).normal(size=(50, 8, 8)), 100)
     tiles.show([("", range(50))])
