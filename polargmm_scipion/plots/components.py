@@ -41,7 +41,7 @@ def plot_coefficients(figure: Figure, result: Classification) -> None:
     draw(figure, coefficients_chart(result, _PANELS if width > 3 * height else _PANELS // 2))
 
 
-def eigenimage_mosaic(result: Classification, columns: int | None = None) -> Mosaic:
+def eigenimage_mosaic(result: Classification) -> Mosaic:
     """The real parts of the first steerable components."""
     fit = result.diagnostics
     tiles = [
@@ -51,7 +51,7 @@ def eigenimage_mosaic(result: Classification, columns: int | None = None) -> Mos
         )
     ]
     heading = ["Steerable eigenimages (real parts), with their angular frequency ω."]
-    return Mosaic(tiles, heading, columns=columns)
+    return Mosaic(tiles, heading)
 
 
 def coefficients_chart(result: Classification, columns: int = _PANELS) -> Chart:
