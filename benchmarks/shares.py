@@ -122,7 +122,7 @@ def main() -> None:
     os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", OMP_NUM_THREADS="1")
     gc.set_threshold(100_000)  # both as the command does
     import polargmm_scipion.cli.classify  # noqa: F401
-    import polargmm_scipion.engine.pipeline  # noqa: F401
+    import polargmm_scipion.engine.jobs.classify  # noqa: F401
     from polargmm_scipion.engine.operators.kernels.ahead import compile_all
 
     compile_all()

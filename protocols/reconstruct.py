@@ -18,8 +18,8 @@ from polargmm_scipion.convert.selection import EXTRA_PICK, split_classes
 from polargmm_scipion.convert.sets import select, write_particles
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.engine import Reconstruction, Settings
-from polargmm_scipion.engine.reconstruction.records import FILAMENTS
-from polargmm_scipion.engine.reconstruction.symmetry import point_group
+from polargmm_scipion.engine.models.maps.records import FILAMENTS
+from polargmm_scipion.engine.operators.symmetry import point_group
 from polargmm_scipion.engine.results import KEPT_SCORE
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted

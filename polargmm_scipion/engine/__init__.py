@@ -1,5 +1,7 @@
 """Classification on arrays. Nothing here imports Scipion or reads a particle file.
 
+To read the code, start with the jobs in `jobs/`, and then `em.py`.
+
 The pose convention is RELION's. With r = (column - box // 2, row - box // 2) and
 R(a) = [[cos a, -sin a], [sin a, cos a]], the point r of a particle lands on its class average at
 
@@ -15,13 +17,14 @@ from typing import TYPE_CHECKING, Any
 
 from .ctf import Ctf
 from .inputs import Model, Particles, Settings
-from .reconstruction.records import Classified, Reconstruction
+from .models.maps.records import Classified, Reconstruction
 from .results import Classification
 from .runtime import Runtime
 
 if TYPE_CHECKING:
-    from .pipeline import center, classify, estimate_diameter
-    from .reconstruction.pipeline import reconstruct
+    from .jobs.center import center, estimate_diameter
+    from .jobs.classify import classify
+    from .jobs.reconstruct import reconstruct
 
 __all__ = [
     "Classification",
@@ -43,5 +46,5 @@ def __getattr__(name: str) -> Any:
     """Load the jobs on first use, so that a program that only reads results loads no compiler."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = ".reconstruction.pipeline" if name == "reconstruct" else ".pipeline"
-    return getattr(import_module(module, __name__), name)
+    job = "center" if name == "estimate_diameter" else name
+    return getattr(import_module(f".jobs.{job}", __name__), name)

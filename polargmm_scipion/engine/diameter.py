@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .checkpoints import Checkpointer
+from .em import run_em
+from .estep.priors import USUAL_SHIFT_LIMIT
 from .inputs import Particles, Settings
-from .models.marginal import MarginalFit
+from .models.classes.learnt import LearntClasses
 from .operators.fourier import power
 from .operators.statistics import weighted_quantile
 from .parallel.pool import Pool
@@ -30,9 +33,9 @@ from .shapes import (
 
 #: The size of the coarse fit, which is a limit on time.
 COARSE_PARTICLES = 1200
-CLASSES = 6
+COARSE_CLASSES = 6
 COARSE_ITERATIONS = 8
-COARSE_CYCLES = 10  # across the guess, that are read: the coarse fit's band and one more
+COARSE_CYCLES = 9  # across the guess
 #: The diameter as a share of the box, which is commonly cut 1.5 to 2 diameters wide.
 USUAL = 0.6
 LARGEST = 0.9
@@ -65,12 +68,11 @@ def measure_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> Esti
     """Return the span of the widest common view, in Å."""
     side = particles.box * particles.pixel_size
     least = 4 * particles.pixel_size
-    rng = np.random.default_rng(0)
-    rows = rng.permutation(len(particles))[:COARSE_PARTICLES]
+    rows = np.random.default_rng(0).permutation(len(particles))[:COARSE_PARTICLES]
 
     def prepared(guess: float) -> Sample:
         prepare = Preparation(particles, max(guess, least), pool)
-        return Sample(prepare, rows, prepare.disc.within(COARSE_CYCLES / guess), pool, runtime)
+        return Sample(prepare, rows, COARSE_CYCLES, runtime)
 
     sample = prepared(FIRST_GUESS * side)
     limits = _limits_from_neighbours(sample)
@@ -79,7 +81,7 @@ def measure_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> Esti
         sample = prepared(clear_of_neighbours)
     while True:
         guess = sample.diameter
-        fit = _coarse_fit(sample, rng)
+        fit = _coarse_fit(sample)
         if not fit.history[-1][0] >= LEAST_EVIDENCE:
             return Estimate(float(round(USUAL * side)), unsure=True)
         view = _widest_view(fit)
@@ -131,21 +133,24 @@ def _mean_profile(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return 2 * radii[start:], profile / (profile.max() + 1e-30)
 
 
-def _coarse_fit(sample: Sample, rng: np.random.Generator) -> MarginalFit:
-    guess, disc = sample.diameter, sample.disc
+def _coarse_fit(sample: Sample) -> LearntClasses:
+    guess = sample.diameter
+    max_shift = USUAL_SHIFT_LIMIT * guess
     settings = Settings(
         iterations=COARSE_ITERATIONS,
-        band_limit=max(guess / 9, 2 * disc.pixel_size),
-        radius_ratio=float(np.clip(FIELD * guess / disc.side, 0.05, 1)),
+        band_limit=max(guess / COARSE_CYCLES, 2 * sample.disc.pixel_size),
+        radius_ratio=min(FIELD * guess / sample.disc.side, 1),
+        max_shift=max_shift,
     )
-    fit = MarginalFit(sample, settings, guess / 7, min(CLASSES, sample.count), None)
-    for _ in range(fit.iterations):
-        fit.iterate(rng)
-    return fit
+    classes = min(COARSE_CLASSES, sample.count)
+    model = LearntClasses(sample, settings, max_shift, classes, start=None)
+    run_em(model, [0], Checkpointer(Runtime(), sample.pool), "never saved")
+    return model
 
 
-def _widest_view(fit: MarginalFit) -> Estimate:
-    spectra, sizes = fit.class_spectra()
+def _widest_view(fit: LearntClasses) -> Estimate:
+    spectra = fit.class_spectra()
+    sizes = fit.sizes
     side = fit.basis.disc.side
     images = fine_images(fit.basis.disc, spectra)
     images = subtract_solvent(images, pixel_radii(images.shape[1], side) >= fit.radius)

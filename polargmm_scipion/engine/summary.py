@@ -7,73 +7,93 @@ from dataclasses import replace
 import numpy as np
 
 from .averaging.accuracy import accuracies
-from .averaging.averages import Averages, class_average, output_canvas
+from .averaging.averages import Averages, class_average
 from .averaging.last_pass import LastPass
-from .models.base import Fit, Matches, take
-from .preparation.whitening import Preparation
+from .averaging.overhang import overhang_doubts
+from .columns import take
+from .estep.posteriors import Matches
+from .models.class_model import ClassModel
 from .results import Assignments, Classes, Classification, Diagnostics
+from .run import Run
+from .selection.doubts import doubted
 from .selection.judge import Judge
 from .selection.verdicts import picking_doubts, pronounce
 from .selection.views import group_views
 
-SHOWN_COMPONENTS, SHOWN_PARTICLES = 24, 1500
+#: As many as the plots have room for.
+SHOWN_COMPONENTS = 24
+SHOWN_PARTICLES = 1500
 
 
-def summarise(fit: Fit, judge: Judge, last_pass: LastPass, extra: np.ndarray) -> Classification:
-    """`extra` marks the duplicate picks, which are no longer in the sums."""
-    prepare, matches, usable = last_pass.prepare, last_pass.matches, last_pass.rejection == 0
-    sizes = np.bincount(matches.labels[usable], minlength=len(last_pass.weights))
+def summarise(
+    run: Run, model: ClassModel, judge: Judge, last_pass: LastPass, duplicate: np.ndarray
+) -> Classification:
+    """`duplicate` marks the extra picks, which are no longer in the sums."""
+    usable = last_pass.rejection == 0
+    sizes = np.bincount(last_pass.matches.labels[usable], minlength=len(model.sizes))
     order = np.arange(len(sizes))
-    if not fit.settings.align_only:
+    if not model.settings.align_only:
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     numbers = np.full(len(sizes) + 1, -1, np.int32)  # the last entry serves label -1
     numbers[order] = np.arange(len(order))
-    matches = matches._replace(labels=numbers[matches.labels])
+    matches = last_pass.matches._replace(labels=numbers[last_pass.matches.labels])
 
-    pixel_size = prepare.particles.pixel_size
-    origins = (prepare.origins + matches.shifts) / pixel_size
     particles = Assignments(
         labels=matches.labels,
         psi=np.angle(np.exp(1j * matches.angles.astype(float))),
-        origins=np.column_stack([origins.real, origins.imag]),
+        origins=run.prepare.in_pixels(matches.shifts),
         mirrored=matches.mirrored,
         confidence=matches.confidence,
         rejection=last_pass.rejection,
-        duplicate=extra,
+        duplicate=duplicate,
         evidence=matches.evidence,
-        **last_pass.figures._asdict(),
+        **last_pass.quality._asdict(),
     )
-    classes = _classes(fit, judge, last_pass, order, take(matches, usable & ~extra))
-    classes = replace(classes, sizes=sizes[order], duplicates=sizes[order] - classes.sizes)
-    diagnostics = _diagnostics(prepare, fit, matches)
-    lengths = pixel_size, prepare.diameter, fit.max_shift, fit.band_limit
-    result = Classification(particles, classes, diagnostics, *lengths, prepare.filaments)
-    binning = prepare.particles.box / classes.averages.shape[-1]
-    doubts = np.array(picking_doubts(judge.evidence, judge.selected), str)
-    result = replace(result, average_pixel_size=pixel_size * binning, doubts=doubts)
-    views = group_views(result, classes.selected & np.isfinite(classes.resolution), fit.pool)
-    return replace(result, classes=replace(classes, views=views))
+    classes = _classes(model, judge, last_pass, order, take(matches, usable & ~duplicate))
+    pixel_size = run.prepare.particles.pixel_size
+    result = Classification(
+        particles=particles,
+        classes=replace(classes, sizes=sizes[order], duplicates=sizes[order] - classes.sizes),
+        diagnostics=_diagnostics(model, matches),
+        pixel_size=pixel_size,
+        diameter=run.diameter,
+        max_shift=model.max_shift,
+        band_limit=model.band_limit,
+        filaments=run.prepare.filaments,
+        duplicate_distance=run.duplicates.distance,
+        diameter_unsure=run.diameter_unsure,
+        converged=model.schedule.converged,
+        repairs=np.array(run.prepare.repairs, str),
+        doubts=np.array(picking_doubts(judge.evidence, judge.selected), str),
+        average_pixel_size=last_pass.canvas.pixel_size,
+    )
+    views = group_views(result, classes.selected & np.isfinite(classes.resolution), run.pool)
+    result = replace(result, classes=replace(result.classes, views=views))
+    return doubted(result, run.doubts + overhang_doubts(last_pass, result.kept, run.pool))
 
 
 def _classes(
-    fit: Fit, judge: Judge, last_pass: LastPass, order: np.ndarray, matches: Matches
+    model: ClassModel, judge: Judge, last_pass: LastPass, order: np.ndarray, members: Matches
 ) -> Classes:
+    """Return the model's classes in this `order`, by which the `members` are numbered."""
     prepare = last_pass.prepare
-    canvas = output_canvas(prepare.read.disc, fit.settings.average_pixel_size)
-    sizes = np.bincount(matches.labels, minlength=len(order))
-    ratios = np.bincount(matches.labels, matches.evidence, len(order)) / sizes.clip(1)
+    canvas = last_pass.canvas
+    sizes = np.bincount(members.labels, minlength=len(order))
+    evidence = np.bincount(members.labels, members.evidence, len(order)) / sizes.clip(1)
 
     def average(place: int) -> Averages:
-        sums, ratio = last_pass.half_sets(order[place]), float(ratios[place])
-        found = class_average(*sums, prepare.diameter, prepare.filaments, ratio, canvas)
-        frc, rings = np.zeros(canvas.box // 2 + 1, "f4"), min(sums.disc.rings, canvas.rings)
-        frc[0], frc[1 : rings + 1] = sizes[place] > 0, found.frc[:rings]
+        sums = last_pass.half_sets(order[place])
+        found = class_average(*sums, prepare.diameter, prepare.filaments, evidence[place], canvas)
+        rings = min(sums.disc.rings, canvas.rings)
+        frc = np.zeros(canvas.box // 2 + 1, np.float32)
+        frc[0] = sizes[place] > 0
+        frc[1 : rings + 1] = found.frc[:rings]
         return found._replace(spectra=found.spectra[: len(prepare.disc)], frc=frc)
 
-    averages = Averages(*map(np.stack, zip(*fit.pool.map(average, range(len(order))))))
+    averages = Averages(*map(np.stack, zip(*model.pool.map(average, range(len(order))))))
     judged = pronounce([judge.findings[label] for label in order], sizes)
     resolved = (judge.evidence.has_signal[order] | judged.selected) & (sizes > 0)
-    angular, shift = accuracies(fit.basis, averages.spectra, fit.sample.mean_weights)
+    angular, shift = accuracies(model.basis, averages.spectra, model.sample.mean_weights)
     return Classes(
         averages=(averages.images * prepare.polarity).astype(np.float32),
         sizes=sizes,
@@ -81,37 +101,31 @@ def _classes(
         resolution=np.where(resolved, averages.resolution.clip(canvas.side / canvas.rings), np.inf),
         angular_accuracy=angular,
         shift_accuracy=shift,
-        scores=judged.scores,
         selected=judged.selected,
-        verdicts=judged.verdicts,
-        reasons=judged.reasons,
-        molecules=judged.molecules,
+        **judged._asdict(),
     )
 
 
-def _diagnostics(prepare: Preparation, fit: Fit, matches: Matches) -> Diagnostics:
-    sample, basis = fit.sample, fit.basis
-    order = np.argsort(-fit.variances, kind="stable")
+def _diagnostics(model: ClassModel, matches: Matches) -> Diagnostics:
+    sample = model.sample
+    basis = model.basis
+    order = np.argsort(-model.variances, kind="stable")
     shown = order[:SHOWN_COMPONENTS]
     functions = basis.synthesise(np.eye(len(basis), dtype="f4")[shown], sample.mean_weights)
 
-    count = min(SHOWN_PARTICLES, len(sample.all_rows))
-    mine = np.flatnonzero(sample.places < count)
-    own = take(matches, sample.rows[mine])
-    part, columns = basis.take(np.sort(shown)), np.argsort(np.argsort(shown))
-    aligned = part.rotate(part.expand(sample.spectra, shifts=own.shifts, rows=mine), own.angles)
-    aligned[own.mirrored] = part.mirror(aligned[own.mirrored])
-    aligned = fit.pool.assemble(aligned[:, columns], sample.places[mine], count)
+    rows, places, count = sample.locate(np.arange(len(sample.all_rows))[:SHOWN_PARTICLES])
+    aligned = take(matches, sample.rows[rows]).align(basis, sample.spectra, rows)
+    aligned = model.pool.assemble(aligned[:, shown], places, count)
     labels = matches.labels[sample.all_rows[:count]]
 
-    log_likelihood, reassigned = np.array(fit.history).reshape(-1, 2).T
+    log_likelihood, reassigned = np.array(model.history).reshape(-1, 2).T
     return Diagnostics(
         log_likelihood=log_likelihood,
         reassigned=reassigned,
-        eigenimages=basis.disc.images(functions, max(2 * basis.disc.rings + 2, 48)),
-        eigenvalues=fit.variances[order],
+        eigenimages=basis.disc.pictures(functions),
+        eigenvalues=model.variances[order],
         angular_frequencies=basis.orders[order],
         coefficients=aligned[labels >= 0],
         coefficient_labels=labels[labels >= 0],
-        band_limits=np.array(fit.band_limits),
+        band_limits=np.array(model.band_limits),
     )

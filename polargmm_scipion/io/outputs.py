@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..engine import Classification
+from ..engine.models.maps.records import Poses
 from ..engine.parallel.pool import SERIAL, Pool
-from ..engine.reconstruction.records import Poses
 from ..engine.results import Rejection
 from .columns import Table, as_bytes, as_numbers, length, without
 from .csfile import write_records

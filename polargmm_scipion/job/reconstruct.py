@@ -11,9 +11,9 @@ import numpy as np
 from .. import engine
 from ..choice import Choice, Figures, choice_for_map
 from ..engine import Classified, Particles, Reconstruction, Runtime, Settings
+from ..engine.models.maps.records import FILAMENTS
+from ..engine.operators.symmetry import point_group
 from ..engine.parallel.pool import Pool
-from ..engine.reconstruction.records import FILAMENTS
-from ..engine.reconstruction.symmetry import point_group
 from ..errors import InputError
 from ..io import ParticleSet, maps, outputs, relion
 from ..io.columns import as_numbers

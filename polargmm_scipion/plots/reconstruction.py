@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..engine import Reconstruction
-from ..engine.reconstruction.halves import FSC_THRESHOLD
-from ..engine.reconstruction.symmetry import closeness, directions_of, hemisphere, point_group
+from ..engine.models.maps.halves import FSC_THRESHOLD
+from ..engine.operators.symmetry import closeness, directions_of, hemisphere, point_group
 from .chart import BLUE, GREY, INK, ORANGE, Axis, Chart, Dots, Label, Lines
 from .figure import draw
 

@@ -1,12 +1,12 @@
 """Class averages and their resolution, from half sets with a known signal-to-noise ratio."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from polargmm_scipion.engine import pipeline
-from polargmm_scipion.engine.averaging import extent
+from polargmm_scipion.engine.averaging import last_pass
 from polargmm_scipion.engine.averaging.averages import class_average
-from polargmm_scipion.engine.averaging.last_pass import LastPass
 from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions
 
 from .sets import correlation, run, simulated
@@ -43,38 +43,43 @@ def test_members_that_barely_beat_noise_claim_less():
     assert claimed_ring(weights, evidence=2) == pytest.approx(30 - 5 * np.log(3), abs=1.5)
 
 
-@pytest.mark.parametrize("trial", [None, 1.0])
-def test_averages_lose_nothing_by_being_summed_only_where_they_have_signal(monkeypatch, trial):
+def summed_to_the_edge(monkeypatch, *arguments, **settings):
+    with monkeypatch.context() as patch:
+        patch.setattr(last_pass, "SUMMING_MARGIN", 100)
+        return run(*arguments, **settings)
+
+
+@pytest.mark.parametrize("band_limit", [30, 60])  # the second misses most of the signal
+def test_averages_lose_nothing_by_being_summed_only_where_they_have_signal(monkeypatch, band_limit):
     particles = simulated(96, snr=0.02, views=2).particles
-    monkeypatch.setattr(pipeline, "expected_rings", lambda *_: 47)
-    whole = run(particles, 2, iterations=6, band_limit=30).classes
-    monkeypatch.undo()
-    if trial:  # which misses all signal, so that the images must be read again
-        monkeypatch.setattr(extent, "_trial", lambda *_: trial)
-    found = run(particles, 2, iterations=6, band_limit=30).classes
+    whole = summed_to_the_edge(monkeypatch, particles, 2, iterations=6, band_limit=band_limit)
+    found = run(particles, 2, iterations=6, band_limit=band_limit).classes
     summed = np.flatnonzero(found.frc.any(axis=0))[-1]
-    assert found.averages.shape == (2, 96, 96) and (trial or summed < 36)
-    np.testing.assert_allclose(found.resolution, whole.resolution, rtol=0.08)
-    assert correlation(found.averages, whole.averages) > 0.99
+    assert found.averages.shape == (2, 96, 96) and summed < 40
+    np.testing.assert_allclose(found.resolution, whole.classes.resolution, rtol=0.08)
+    assert correlation(found.averages, whole.classes.averages) > 0.99
+
+
+class CountingImages:
+    def __init__(self, images):
+        self.images = images
+        self.shape = images.shape
+        self.reads = np.zeros(len(images), int)
+
+    def __getitem__(self, rows):
+        self.reads[rows] += 1
+        return self.images[rows]
 
 
 def test_only_the_classes_that_were_cut_short_are_read_again(monkeypatch):
-    particles, reads = simulated(96, snr=0.1, views=1, junk=0.5).particles, []
-    sum_again = LastPass.sum_again
-
-    def noted(last_pass, label, members, prepare):
-        reads.append(members)
-        sum_again(last_pass, label, members, prepare)
-
-    monkeypatch.setattr(LastPass, "sum_again", noted)
-    monkeypatch.setattr(pipeline, "expected_rings", lambda *_: 47)
-    whole = run(particles, 4, iterations=8, band_limit=30)
-    assert not reads
-    monkeypatch.setattr(pipeline, "expected_rings", lambda *_: 16)
-    found = run(particles, 4, iterations=8, band_limit=30).classes
+    given = simulated(96, snr=0.1, views=1, junk=0.5).particles
+    once = replace(given, images=CountingImages(given.images))
+    again = replace(given, images=CountingImages(given.images))
+    whole = summed_to_the_edge(monkeypatch, once, 4, iterations=8, band_limit=30)
+    found = run(again, 4, iterations=8, band_limit=30).classes
     sharp = found.frc[:, 17:].any(axis=1)
     assert sharp.any() and not sharp.all()
-    assert (np.any(reads, axis=0) == sharp[whole.particles.labels]).all()
+    assert ((again.images.reads > once.images.reads) == sharp[whole.particles.labels]).all()
     np.testing.assert_allclose(found.resolution, whole.classes.resolution, rtol=0.08)
     assert correlation(found.averages[sharp], whole.classes.averages[sharp]) > 0.99
 

@@ -159,5 +159,5 @@ def test_bad_input_is_explained(make, words):
 def test_the_engine_imports_nothing_from_scipion():
     code = "import sys; from polargmm_scipion.engine import classify; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "polargmm_scipion.engine.pipeline" in modules.split()
+    assert "polargmm_scipion.engine.jobs.classify" in modules.split()
     assert not {"pwem", "pyworkflow"} & set(modules.split())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, special, stats
 
-from polargmm_scipion.engine.models.marginal.templates import Detail
+from polargmm_scipion.engine.estep.levels import Detail
 from polargmm_scipion.engine.operators import packing
 from polargmm_scipion.engine.operators.basis import fourier_bessel
 from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions, power
@@ -56,7 +56,7 @@ class Problem:
         self.log_shares = np.log([0.5, 0.3, 0.2], dtype=np.float32)
         grid = pack_angles(basis.packed, angles, deviation)
         level = Detail(basis, None, grid, self.averages, ones, SERIAL)
-        self.level = level(self.averages, self.log_shares)
+        self.level = level.level(self.averages, self.log_shares)
         self.ring_powers = turning_ring_powers(basis, self.averages)
         self.data = floats(self.spectra), self.weights
         t = grid.values.astype(float)

@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from polargmm_scipion.engine import Classified, Particles, Runtime, reconstruct
+from polargmm_scipion.engine import Classified, Particles, Runtime, passes, reconstruct
 from polargmm_scipion.engine.operators.fourier import FourierDisc
-from polargmm_scipion.engine.reconstruction.coverage import coverage, sampling_factor
-from polargmm_scipion.engine.reconstruction.slices import Cube, Slicer
-from polargmm_scipion.engine.reconstruction.symmetry import directions_of, hemisphere, point_group
+from polargmm_scipion.engine.operators.slices import Cube, Slicer
+from polargmm_scipion.engine.operators.symmetry import directions_of, hemisphere, point_group
+from polargmm_scipion.engine.validation.coverage import coverage, sampling_factor
 from polargmm_scipion.errors import InputError
+from polargmm_scipion.io.archive import flatten
 from polargmm_scipion.simulate import Recipe, simulate
 
 from .sets import correlation, run, simulated
+from .test_runtime import Shelf
 
 C1 = point_group("C1")
 
@@ -62,7 +64,7 @@ def test_the_sampling_factor_has_its_known_values_and_a_tilt_mends_a_cone():
 @pytest.fixture
 def few_starts(monkeypatch):
     """A map that fails would go on to the most starts that are allowed."""
-    monkeypatch.setattr("polargmm_scipion.engine.reconstruction.starts.MOST", 3)
+    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.MOST_STARTS", 3)
 
 
 @lru_cache(maxsize=None)
@@ -136,3 +138,47 @@ def test_what_cannot_give_a_map_is_refused():
             mapped(simulation.particles, given)
     with pytest.raises(InputError, match="give Cn or Dn"):
         mapped(simulation.particles, classes, symmetry="H3")
+
+
+def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(few_starts, monkeypatch):
+    monkeypatch.setattr(passes, "SHORTEST_ROUND", 120)
+    monkeypatch.setattr(passes, "ROUND_PIXELS", 0)
+    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.ASCENT_CYCLES", np.array([3.0, 4.0]))
+    particles = simulated(20, count=240, views=0, snr=0.7, ctf=True).particles
+    classes = replace(Classified.of(run(particles, 4, iterations=4)), good=np.arange(240) > 9)
+
+    def made(shelf):
+        runtime = Runtime(1, checkpoints=shelf, checkpoint_seconds=0)
+        return flatten(reconstruct(particles, classes, symmetry="C2", runtime=runtime))
+
+    shelf = Shelf()
+    whole = made(shelf)
+    first_in_section = {list(state)[-1].partition(".")[0]: state for state in shelf.states[::-1]}
+    assert first_in_section.keys() >= {"start0", "symmetrised0", "refine", "score", "finish"}
+    for state in [*first_in_section.values(), shelf.states[-1]]:
+        resumed = Shelf(state)
+        np.testing.assert_equal(made(resumed), whole)
+        places = [index for index, each in enumerate(shelf.states) if each is state]
+        assert len(resumed.states) == len(shelf.states) - places[0]  # nothing was done twice
+
+
+def test_a_map_checks_the_images_as_a_classification_does(few_starts, monkeypatch):
+    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.ASCENT_CYCLES", np.array([3.0]))
+    monkeypatch.setattr("polargmm_scipion.engine.run.thon_doubts", lambda *_: ["A doubt."])
+    simulation = simulated(20, count=240, views=0, snr=0.7)
+    rows = np.arange(240)
+    rows[-20:] = np.arange(20)  # picked twice
+    signs = np.where(rows % 2, -1, 1)
+    particles = Particles(
+        images=simulation.particles.images[rows] * signs[:, None, None],
+        pixel_size=simulation.pixel_size,
+        micrographs=np.zeros(240),
+        coordinates=np.column_stack([100 * rows, 0 * rows]),
+        coordinate_pixel_size=simulation.pixel_size,
+        signs=signs,
+    )
+    for distance, duplicates in [(None, 20), (0, 0)]:
+        classes = run(particles, 4, iterations=4, duplicate_distance=distance)
+        result = mapped(particles, replace(Classified.of(classes), good=rows >= 0))
+        assert result.particles.duplicate.sum() == pytest.approx(duplicates, abs=2)
+        assert "dark particles" in result.repairs[0] and list(result.doubts) == ["A doubt."]

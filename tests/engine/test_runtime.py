@@ -7,8 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from polargmm_scipion.engine import Runtime
-from polargmm_scipion.engine.averaging import last_pass
+from polargmm_scipion.engine import Runtime, passes
 from polargmm_scipion.engine.parallel.pool import Pool
 from polargmm_scipion.errors import InputError
 
@@ -48,8 +47,8 @@ def test_the_seed_alone_decides_the_result(model, tmp_path):
 
 @each_model
 def test_resuming_from_any_checkpoint_gives_the_unbroken_result(model, monkeypatch):
-    monkeypatch.setattr(last_pass, "SHORTEST_ROUND", 160)
-    monkeypatch.setattr(last_pass, "ROUND_PIXELS", 0)
+    monkeypatch.setattr(passes, "SHORTEST_ROUND", 160)
+    monkeypatch.setattr(passes, "ROUND_PIXELS", 0)
     shelf, settings = Shelf(), {"model": model, "batch_size": 200, "iterations": 7}
     whole = quick(Runtime(1, checkpoints=shelf, checkpoint_seconds=0), **settings)
     assert len(shelf.states) == 7 + 2

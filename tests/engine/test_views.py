@@ -209,4 +209,4 @@ def test_views_load_no_compiler_and_no_pipeline():
     selection = "polargmm_scipion.engine.selection"
     code = f"import sys, {selection}.views, {selection}.balance; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numba", "polargmm_scipion.engine.pipeline"} & set(loaded)
+    assert not {"numba", "polargmm_scipion.engine.jobs.classify"} & set(loaded)

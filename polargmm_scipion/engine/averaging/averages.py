@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estep.posteriors import Matches
 from ..inputs import MIN_BOX
-from ..models.base import Matches
 from ..operators.fourier import FourierDisc, pixel_positions, soft_disc
 from ..operators.kernels.images import add_turned
 from ..operators.kernels.simd import LANES

@@ -44,7 +44,7 @@ def discounted_correlation(
     round_part = np.maximum(disc.ring_means(even) * disc.ring_sums(odd), 0)
     turning = np.maximum(cross - round_part, 0)
     cross = cross.clip(0) + 1e-30
-    guiding_nats = max(evidence, 0) * (turning @ weights) / (cross @ weights)
+    guiding_nats = max(evidence, 0) * (turning @ weights + 1e-30) / (cross @ weights)
     spurious = turning / cross * SEARCH_NATS / (guiding_nats + SEARCH_NATS)
     return (1 - spurious) * frc / (1 - spurious * frc.clip(0, 1) + 1e-9)
 

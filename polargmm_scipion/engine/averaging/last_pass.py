@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Callable, NamedTuple
+from typing import Callable, Iterator, NamedTuple
 
 import numpy as np
 
-from ..models.base import Fit, Matches, State, put, take
+from ..checkpoints import Checkpointer
+from ..columns import put, take
+from ..estep.posteriors import Matches
+from ..models.class_model import ClassModel
+from ..operators.fourier import FourierDisc
+from ..passes import run_pass
+from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch, Preparation
-from .averages import Aligner
-from .half_sets import HalfSets, sum_half_sets
+from .averages import Aligner, class_average, output_canvas
 
-ROUND_PIXELS = 2**28  # on each rank between two sums over ranks, and so between checkpoints
-SHORTEST_ROUND = 512  # particles
-BLOCK_PIXELS = 2**21
+#: Averages are summed this many times as far out in frequency as they are known to have signal.
+#: Beyond it would be wasted work. Simulated classes resolve up to 1.3 times their band limit.
+SUMMING_MARGIN = 1.5
+#: A class is summed again, further out, unless its sums reach this many times as far as its signal.
+LEAST_MARGIN = 1.05
+SUMMING_PIXELS = 2**21  # that a thread takes at once, at most; it bounds the memory
 
 
-class Figures(NamedTuple):
+class FitQuality(NamedTuple):
     """How well each particle fits its class. `Assignments` says what they mean."""
 
     scores: np.ndarray
@@ -25,117 +33,158 @@ class Figures(NamedTuple):
 
 
 #: Takes rows of the set, and their prepared images.
-Matcher = Callable[[np.ndarray, Batch], "tuple[Matches, Figures]"]
+Scorer = Callable[[np.ndarray, Batch], "tuple[Matches, FitQuality]"]
 
 
-class _Block(NamedTuple):
-    rows: np.ndarray
-    rejection: np.ndarray
-    matches: Matches  # of the particles that are not rejected
-    figures: Figures  # likewise
-    slots: np.ndarray  # 2 * class + half, for those that have members here
-    sums: np.ndarray  # (slots, pixels)
-    weights: np.ndarray  # (slots, rings)
+class HalfSets(NamedTuple):
+    """What `class_average` starts from."""
+
+    disc: FourierDisc
+    sums: np.ndarray  # (2, len(disc)) of aligned spectra
+    weights: np.ndarray  # (2, rings)
+
+
+class _ImageSums:
+    """The aligned images of each half set of some classes, summed on the disc of `prepare`."""
+
+    def __init__(self, prepare: Preparation, classes: int) -> None:
+        self.prepare = prepare
+        self.align = Aligner(prepare.disc)
+        self.images = np.zeros((classes, 2, self.align.pixels), np.float32)
+        self.weights = np.zeros((classes, 2, prepare.disc.rings), np.float32)
+
+    def add(
+        self,
+        rows: np.ndarray,
+        halves: np.ndarray,
+        match: Callable[[np.ndarray, Batch], Matches],
+        sign: int = 1,
+    ) -> Iterator[int]:
+        """Read and `match` this rank's `rows`, and add every rank's. Yield each block's size."""
+        prepare = self.prepare
+
+        def work(places: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            own = rows[places]
+            matches = match(own, batch)
+            if batch.rejection.any():
+                usable = batch.rejection == 0
+                own = own[usable]
+                matches = take(matches, usable)
+                batch = take(batch, usable)
+            slots, members = np.unique(2 * matches.labels + halves[own], return_inverse=True)
+            belongs = (members == np.arange(len(slots))[:, None]).astype(np.float32)
+            return slots, self.align(batch.spectra, matches, members), belongs @ batch.weights
+
+        images = np.zeros_like(self.images)
+        weights = np.zeros_like(self.weights)
+        size = int(np.clip(SUMMING_PIXELS // prepare.particles.box**2, 4, BLOCK))
+        for block in prepare.map(work, rows, prepare.disc, size):
+            # One by one, since indexing with all slots at once would copy the sums.
+            for slot, image, weight in zip(*block):
+                images[divmod(slot, 2)] += image
+                weights[divmod(slot, 2)] += weight
+            yield size
+        self.images += sign * prepare.pool.sum(images)
+        self.weights += sign * prepare.pool.sum(weights)
+
+    def half_sets(self, label: int) -> HalfSets:
+        spectra = self.align.spectra(self.images[label])
+        return HalfSets(self.prepare.disc, spectra, self.weights[label])
 
 
 class LastPass:
     """Every particle's match, and the sums of each class's two half sets. Same on all ranks."""
 
-    def __init__(self, prepare: Preparation, fit: Fit, match: Matcher, copies: np.ndarray) -> None:
+    def __init__(
+        self,
+        prepare: Preparation,
+        model: ClassModel,
+        copies: np.ndarray,
+        checkpointer: Checkpointer,
+    ) -> None:
         """Picks that have the same number in `copies` share a half set."""
-        classes = len(fit.class_spectra()[1])
-        self.prepare, self._match, self._pool = prepare, match, fit.pool
-        self._align = Aligner(prepare.disc)
-        self._sums = np.zeros((classes, 2, self._align.pixels), np.float32)
-        self.weights = np.zeros((classes, 2, prepare.disc.rings), np.float32)
-        self._summed_again: dict[int, HalfSets] = {}
-        self.total, self.done = len(prepare.particles), 0
-        self.matches = Matches.blank(self.total)
-        self.figures = Figures(*np.zeros((len(Figures._fields), self.total), np.float32))
-        self.rejection = np.zeros(self.total, np.int8)
+        sample = model.sample
+        count = len(prepare.particles)
+        self._checkpointer = checkpointer
+        self.canvas = output_canvas(prepare.disc, model.settings.average_pixel_size)
+        self.matches = Matches.blank(count)
+        self.quality = FitQuality(*np.zeros((len(FitQuality._fields), count), np.float32))
+        self.rejection = np.zeros(count, np.int8)
         # Halves follow the sample's folds, so that they are the ones that EM kept apart.
-        self._halves = np.cumsum(copies == np.arange(self.total))[copies] % 2 ^ 1
-        self._halves[fit.sample.all_rows] = fit.sample.gather(fit.sample.folds) % 2
+        self._halves = (np.cumsum(copies == np.arange(count))[copies] + 1) % 2
+        self._halves[sample.all_rows] = sample.gather(sample.folds) % 2
 
-    def advance(self, report: Callable[[float], None]) -> None:
-        """Go through the next round of particles."""
-        pool, pixels = self._pool, self.prepare.particles.box**2
-        count = min(pool.size * max(ROUND_PIXELS // pixels, SHORTEST_ROUND), self.total - self.done)
-        rows = self.done + np.arange(count)
-        mine = pool.share(rows)
-        self._add(mine, self._match, lambda s: report((self.done + count * s) / self.total))
-        for column in self._columns().values():
-            column[rows] = pool.assemble(column[mine], mine - self.done, count)
-        self.done += count
+        wanted = min(
+            round(SUMMING_MARGIN * prepare.disc.side / model.band_limit), self.canvas.rings
+        )
+        rings = max(wanted, sample.disc.rings)
+        if stored := checkpointer.recall("tally"):  # another release may have chosen otherwise
+            rings = stored["weights"].shape[-1]
+        self.prepare = prepare.binned(rings)
+        self._sums = _ImageSums(self.prepare, len(model.sizes))
+        self._summed_again: dict[int, HalfSets] = {}
+
+    def match_and_sum(self, score: Scorer, report: Callable[[float], None]) -> None:
+        def match(rows: np.ndarray, batch: Batch) -> Matches:
+            self.rejection[rows] = batch.rejection
+            usable = batch.rejection == 0
+            matches, quality = score(rows[usable], batch if usable.all() else take(batch, usable))
+            put((*self.matches, *self.quality), rows[usable], (*matches, *quality))
+            return take(self.matches, rows)
+
+        run_pass(
+            self.prepare,
+            work=lambda rows: self._sums.add(rows, self._halves, match),
+            columns={
+                **self.matches._asdict(),
+                **self.quality._asdict(),
+                "rejection": self.rejection,
+            },
+            totals={"sums": self._sums.images, "weights": self._sums.weights},
+            checkpointer=self._checkpointer,
+            section="tally",
+            report=report,
+        )
 
     def withdraw(self, picks: np.ndarray) -> None:
         """Take the marked picks out of the sums again. They keep their matches."""
-        mine = self._pool.share(np.flatnonzero(picks))
-        self._add(mine, self._known, lambda _: None, sign=-1)
+        self._add_known(self._sums, picks, self.matches, sign=-1)
         stay = (self.rejection == 0) & ~picks
-        filled = np.zeros(self.weights.shape[:2], bool)
-        filled[self.matches.labels[stay], self._halves[stay]] = True
-        self._sums[~filled], self.weights[~filled] = 0, 0  # and not what rounding leaves
+        emptied = np.ones(self._sums.weights.shape[:2], bool)
+        emptied[self.matches.labels[stay], self._halves[stay]] = False
+        self._sums.images[emptied] = 0  # and not what rounding leaves
+        self._sums.weights[emptied] = 0
 
-    def sum_again(self, label: int, members: np.ndarray, prepare: Preparation) -> None:
-        """Read the marked members of one class again, and sum them on the disc of `prepare`."""
-        mine = self._pool.share(np.flatnonzero(members))
-        poses = take(self.matches, mine)
-        self._summed_again[label] = sum_half_sets(prepare, mine, poses, self._halves[mine])
+    def extend_sharp_classes(self, withdrawn: np.ndarray) -> None:
+        """Sum classes again, further out, while they have signal near the edge of their sums.
+
+        Only their own members are read, without the `withdrawn` picks.
+        """
+        prepare = self.prepare
+        labels = np.where(withdrawn, -1, self.matches.labels)
+        classes = np.unique(labels[labels >= 0])
+        while prepare.disc.rings < self.canvas.rings:
+            classes = classes[list(prepare.pool.map(self._is_cut_short, classes.tolist()))]
+            if not len(classes):
+                return
+            prepare = prepare.binned(round(SUMMING_MARGIN * prepare.disc.rings))
+            sums = _ImageSums(prepare, len(classes))
+            renumbered = self.matches._replace(labels=np.searchsorted(classes, labels))
+            self._add_known(sums, np.isin(labels, classes), renumbered)
+            for place, label in enumerate(classes.tolist()):
+                self._summed_again[label] = sums.half_sets(place)
 
     def half_sets(self, label: int) -> HalfSets:
-        if label in self._summed_again:
-            return self._summed_again[label]
-        spectra = self._align.spectra(self._sums[label])
-        return HalfSets(self.prepare.disc, spectra, self.weights[label])
+        return self._summed_again.get(label) or self._sums.half_sets(label)
 
-    def state(self) -> State:
-        columns = {name: column[: self.done] for name, column in self._columns().items()}
-        return {**columns, "sums": self._sums, "weights": self.weights}
-
-    def restore(self, state: State) -> None:
-        if "scores" not in state:  # an earlier release did not judge particles, so start again
-            return
-        self.done = len(state["rejection"])
-        for name, column in self._columns().items():
-            column[: self.done] = state[name]
-        self._sums, self.weights = state["sums"].copy(), state["weights"].copy()
-
-    def _columns(self) -> State:
-        return {**self.matches._asdict(), **self.figures._asdict(), "rejection": self.rejection}
-
-    def _known(self, rows: np.ndarray, _: Batch) -> tuple[Matches, Figures]:
-        return take(self.matches, rows), take(self.figures, rows)
-
-    def _add(
-        self, rows: np.ndarray, match: Matcher, report: Callable[[float], None], sign: int = 1
+    def _add_known(
+        self, sums: _ImageSums, picks: np.ndarray, matches: Matches, sign: int = 1
     ) -> None:
-        """Match this rank's `rows`, and add every rank's to the sums."""
-        pool, prepare, done = self._pool, self.prepare, 0
-        size = int(np.clip(BLOCK_PIXELS // prepare.particles.box**2, 8, 256))
-        sums, weights = np.zeros_like(self._sums), np.zeros_like(self.weights)
+        mine = self.prepare.pool.share(np.flatnonzero(picks))
+        list(sums.add(mine, self._halves, lambda rows, _: take(matches, rows), sign))
 
-        def work(places: np.ndarray, batch: Batch) -> _Block:
-            return self._work(rows[places], batch, match)
-
-        for found in prepare.map(work, rows, prepare.disc, size):
-            self.rejection[found.rows] = found.rejection
-            usable = found.rows[found.rejection == 0]
-            put((*self.matches, *self.figures), usable, (*found.matches, *found.figures))
-            # One by one, since indexing with all slots at once would copy the sums.
-            for slot, image in zip(found.slots.tolist(), found.sums):
-                sums[divmod(slot, 2)] += image
-            weights.reshape(-1, weights.shape[2])[found.slots] += found.weights
-            report((done := done + len(found.rows)) / len(rows))
-        self._sums += sign * pool.sum(sums)
-        self.weights += sign * pool.sum(weights)
-
-    def _work(self, rows: np.ndarray, batch: Batch, match: Matcher) -> _Block:
-        given, rejection = rows, batch.rejection
-        if rejection.any():
-            rows, batch = rows[rejection == 0], take(batch, rejection == 0)
-        matches, figures = match(rows, batch)
-        slots, members = np.unique(2 * matches.labels + self._halves[rows], return_inverse=True)
-        adding = (members == np.arange(len(slots))[:, None]).astype(np.float32)
-        sums = self._align(batch.spectra, matches, members)
-        return _Block(given, rejection, matches, figures, slots, sums, adding @ batch.weights)
+    def _is_cut_short(self, label: int) -> bool:
+        sums = self.half_sets(label)
+        prepare = self.prepare
+        average = class_average(*sums, prepare.diameter, prepare.filaments, evidence=np.inf)
+        return bool(LEAST_MARGIN * sums.disc.side / average.resolution > sums.disc.rings)

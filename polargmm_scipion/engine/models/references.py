@@ -10,6 +10,7 @@ from ..operators.fourier import FourierDisc, power, unit_phasors
 from ..shapes import pixel_radii, soft_mask, subtract_solvent
 
 EMPTY_CLASS = 0.01  # of the greatest energy; an average with a tenth of the contrast is blank
+LEAST_SIGNAL = 0.01  # noise variances; what each function is taken to hold, however little it shows
 
 
 def reference_coefficients(

@@ -11,6 +11,7 @@ from scipy import fft
 #: then aliases little of that ring, and the cost grows as the square.
 BINNED_OVERSAMPLING = 1.25
 _CACHED_DISCS = 32  # a choice of cache size, which changes no result
+PICTURE_BOX = 48  # pixels; a smaller picture would look coarse
 
 
 def pixel_positions(box: int) -> np.ndarray:
@@ -120,6 +121,10 @@ class FourierDisc:
         # The column x = 0 holds both members of its Friedel pairs.
         half[:, : -self._columns : -1, 0] = half[:, 1 : self._columns, 0].conj()
         return fft.irfft(fft.ifft(half, axis=1, overwrite_x=True), box)
+
+    def pictures(self, spectra: np.ndarray, least_box: int = PICTURE_BOX) -> np.ndarray:
+        """Return the `images` of spectra in the smallest box that shows them well."""
+        return self.images(spectra, max(2 * self.rings + 2, least_box))
 
     def ramps(self, shifts: np.ndarray) -> np.ndarray:
         """Return the factors (n, frequencies) that move an image by `shifts` (x + iy, Å)."""

@@ -39,6 +39,7 @@ class DuplicateCheck:
         shifts: np.ndarray,
         angles: np.ndarray,
         evidence: np.ndarray,
+        rejection: np.ndarray,
         rows: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return `extra_picks` for the poses found, of all picks or of those in `rows`."""
@@ -53,6 +54,7 @@ class DuplicateCheck:
         if prepare.filaments:
             psi = angles
         origins = prepare.origins[rows] + shifts
+        evidence = np.where(rejection, np.nan, evidence)
         return extra_picks(picks, origins, evidence, self.distance, psi, prepare.pool)
 
 

@@ -3,7 +3,7 @@
 A particle's spectrum is y = h A + noise, for a transfer function h and a posed class average A.
 Its log-likelihood ratio against pure noise is <h y / v, A> - <h² / v, |A|²> / 2, where v is the
 noise variance. So h y / v, with the particle's own two-dimensional CTF, and the ring means of
-h² / v are all that later stages see of it.
+h² / v are all that later stages see of it (equation 1 of docs/method.md).
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Callable, Iterator, NamedTuple
 import numpy as np
 
 from ..inputs import Particles
+from ..operators.basis import SteerableBasis
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.images import whiten
 from ..operators.packing import transformed
@@ -28,6 +29,15 @@ class Batch(NamedTuple):
     spectra: np.ndarray  # (n, len(disc)) h y / v
     weights: np.ndarray  # (n, rings) ring means of h² / v
     rejection: np.ndarray  # (n,) Rejection codes
+
+    @classmethod
+    def of(cls, images: np.ndarray, basis: SteerableBasis, weights: np.ndarray) -> Batch:
+        """Return noise-free particles of (n, functions) `images`, under (rings,) `weights`."""
+        return cls(
+            spectra=basis.synthesise(images, weights),
+            weights=np.tile(weights, (len(images), 1)),
+            rejection=np.zeros(len(images), np.int8),
+        )
 
 
 class Preparation:
@@ -48,6 +58,15 @@ class Preparation:
         self.noise = self._survey.noise.variance
         self.polarity = self._survey.polarity
         self.repairs = self._survey.repairs
+
+    def move_origins(self, shifts: np.ndarray) -> None:
+        """From now on, prepare the particles moved by these (particles,) shifts as well."""
+        self.origins = self.origins + shifts
+
+    def in_pixels(self, shifts: np.ndarray) -> np.ndarray:
+        """Return the (particles, 2) origins in input pixels, for shifts of prepared particles."""
+        origins = (self.origins + shifts) / self.particles.pixel_size
+        return np.column_stack([origins.real, origins.imag])
 
     def binned(self, rings: int) -> Preparation:
         """Return the same preparation, with a `disc` of fewer rings in a box that suits them."""

@@ -8,12 +8,15 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, special
 
-from ..averaging.averages import Aligner, padded_weights
-from ..models.base import Fit, take
+from ..averaging.averages import Aligner
+from ..columns import take
+from ..models.class_model import ClassModel
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.likelihood import RISK
 from ..operators.statistics import weighted_quantile
 from ..parallel.pool import blocks
+from ..preparation.sample import BLOCK
+from ..shapes import padded_weights
 from .sampling import FINEST_CYCLES
 
 MIN_RELIABLE_SIZE = 10  # particles; the average of fewer is too noisy to hold other classes against
@@ -120,12 +123,12 @@ class ClassEvidence:
 
 
 def class_evidence(
-    fit: Fit, counted: np.ndarray, residuals: np.ndarray, energies: np.ndarray
+    fit: ClassModel, counted: np.ndarray, residuals: np.ndarray, energies: np.ndarray
 ) -> ClassEvidence:
     """Average the `counted` particles of the sample coarsely, in the fit's two half sets."""
     sample = fit.sample
     pool = fit.pool
-    classes = len(fit.class_spectra()[1])
+    classes = len(fit.sizes)
     rings = sample.disc.within(1.3 * FINEST_CYCLES / sample.diameter).rings
     box = 2 * fft.next_fast_len(3 * rings // 2 + 1)
     disc = FourierDisc(box, sample.disc.side / box, rings)
@@ -138,7 +141,9 @@ def class_evidence(
 
     rows = np.flatnonzero(counted)
     sums = np.zeros((2 * classes, align.pixels), np.float32)
-    for filled, found in pool.map(work, blocks(rows[np.argsort(slots[rows], kind="stable")], 256)):
+    for filled, found in pool.map(
+        work, blocks(rows[np.argsort(slots[rows], kind="stable")], BLOCK)
+    ):
         sums[filled] += found
     weights = np.zeros((2 * classes, rings), np.float32)
     np.add.at(weights, slots[rows], sample.weights[rows, :rings])

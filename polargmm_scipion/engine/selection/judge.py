@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..averaging.last_pass import Figures
-from ..models.base import Fit, Matches, put, take
+from ..averaging.last_pass import FitQuality
+from ..columns import put, take
+from ..estep.posteriors import Matches
+from ..models.class_model import ClassModel
 from ..operators.fourier import power
 from ..parallel.pool import blocks
+from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch
 from ..results import KEPT_SCORE
 from . import scores
@@ -22,16 +25,16 @@ TRAINING_PICKS = 5000  # a kind of junk at 1% then has 50, which suffice for its
 class Judge:
     """It is the same on every rank, and threads may share it."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: ClassModel) -> None:
         sample = fit.sample
         matches = fit.matches
         self._fit = fit
         sample.discount_copies(matches.shifts, matches.angles)
         # A model that is fitted in batches may not have met every particle.
         self._counted = sample.usable & sample.counted & (matches.labels >= 0)
-        spectra, sizes = fit.class_spectra()
+        self._assign = fit.assigner()
         self._templates = ReferenceParts(
-            fit.basis.disc, spectra, sample.mean_weights, sample.diameter, fit.pool
+            fit.basis.disc, fit.class_spectra(), sample.mean_weights, sample.diameter, fit.pool
         )
         self._centre = complex(sample.gather(matches.shifts)[sample.gather(self._counted)].mean())
 
@@ -42,24 +45,25 @@ class Judge:
         vague = scores.NO_SIGNAL, scores.SHAPELESS, scores.COPY
         self._rivals = ~self.selected & [found.reason not in vague for found in self.findings]
         self._rivals &= self.evidence.mean_log_ratios >= PICKING_GAIN
-        shares = (sizes + 1e-3) / (sizes + 1e-3).sum()
+        shares = fit.sizes + 1e-3
+        shares /= shares.sum()
         self._good_share = shares @ self.selected
         self._rival_share = shares @ self._rivals
         self._scorer = self._train() if self.evidence.sizes[self.selected].any() else None
 
-    def __call__(self, rows: np.ndarray, batch: Batch) -> tuple[Matches, Figures]:
+    def __call__(self, rows: np.ndarray, batch: Batch) -> tuple[Matches, FitQuality]:
         """Match and score particles. One that proves whole leaves its junk class for a good one."""
-        matches = self._fit.assign(rows, batch)
+        matches = self._assign(rows, batch)
         scorer = self._scorer
         own = self._templates.align(batch, matches, self._centre)
         if scorer is None:
             nothing = np.zeros(len(rows), np.float32)
-            return matches, Figures(nothing, own.contrast, nothing + 1)
+            return matches, FitQuality(nothing, own.contrast, nothing + 1)
         second, picks, rivals = self._try_again(rows, batch, matches, own)
         found = scorer(picks, rivals)[:, VIEW].astype(np.float32)
         whole = np.flatnonzero(found >= KEPT_SCORE)
         put((*matches, *own), whole, (*take(second, whole), *take(picks, whole)))
-        return matches, Figures(found, own.contrast, scorer.residual_power(own))
+        return matches, FitQuality(found, own.contrast, scorer.residual_power(own))
 
     def _try_again(
         self, rows: np.ndarray, batch: Batch, matches: Matches, own: MatchedPicks
@@ -94,7 +98,7 @@ class Judge:
             _, picks, rivals = self._try_again(sample.rows[part], batch, matches, own)
             return (*picks, *rivals)
 
-        found = zip(*fit.pool.map(work, blocks(mine, 256) or [mine]))
+        found = zip(*fit.pool.map(work, blocks(mine, BLOCK) or [mine]))
         columns = [fit.pool.assemble(np.concatenate(c), order, count) for c in found]
         fields = len(MatchedPicks._fields)
         picks = MatchedPicks(*columns[:fields])
@@ -112,7 +116,7 @@ class Judge:
             picks = templates.align(batch, take(fit.matches, part), self._centre)
             powers[:, part] = power(np.stack([picks.residuals, picks.expected])) @ templates.coarse
 
-        list(fit.pool.map(work, blocks(np.flatnonzero(self._counted), 256)))
+        list(fit.pool.map(work, blocks(np.flatnonzero(self._counted), BLOCK)))
         return powers
 
     def _batch(self, part: np.ndarray, frequencies: int | None = None) -> Batch:

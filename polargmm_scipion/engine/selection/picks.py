@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..models.base import Matches
+from ..estep.posteriors import Matches
 from ..operators.basis import fourier_bessel
 from ..operators.fourier import FourierDisc, pixel_positions, power
 from ..operators.packing import moved_images, transformed
@@ -94,9 +94,7 @@ class ReferenceParts:
         basis = self.basis
         transfers = batch.weights[:, : self.disc.rings] + np.float32(1e-12)
         amplitudes = np.sqrt(transfers)
-        aligned = basis.expand(batch.spectra, 1 / amplitudes, matches.shifts)
-        aligned = basis.rotate(aligned, matches.angles)
-        aligned[matches.mirrored] = basis.mirror(aligned[matches.mirrored])
+        aligned = matches.align(basis, batch.spectra, ring_weights=1 / amplitudes)
         expected = basis.expand(self._spectra, amplitudes, rows=matches.labels)
         unaligned = basis.expand(batch.spectra, 1 / amplitudes, centre)
         return MatchedPicks(

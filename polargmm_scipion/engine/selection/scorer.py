@@ -19,10 +19,11 @@ from typing import Callable
 import numpy as np
 from scipy import special
 
-from ..models.base import take
+from ..columns import take
 from ..operators.fourier import power
 from ..operators.statistics import robust_deviation
 from ..parallel.pool import SERIAL, Pool, blocks
+from ..preparation.sample import BLOCK
 from .gaussians import Gaussian
 from .picks import MatchedPicks, ReferenceParts, inner
 
@@ -50,7 +51,7 @@ class ParticleScorer:
         `rivals` are the same picks aligned to unwanted objects, with an evidence of -inf for none.
         """
         self._templates = templates
-        parts = blocks(np.arange(len(suspect)), 256)
+        parts = blocks(np.arange(len(suspect)), BLOCK)
 
         def of_all(work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             return np.concatenate(list(pool.map(work, parts)))

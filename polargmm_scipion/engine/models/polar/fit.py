@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
-from copy import copy
-from typing import Callable
+from typing import Iterable
 
 import numpy as np
-from scipy import special
 
+from ...columns import State, put, take
+from ...estep.posteriors import Matches
 from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
 from ...operators.fourier import power
 from ...operators.grids import angle_grid, ring_grid
-from ...operators.scoring import angle_table, peaks
 from ...operators.translation import CachedTranslation
-from ...parallel.pool import blocks
 from ...preparation.sample import Sample
 from ...preparation.whitening import Batch
+from ...schedule import FixedSchedule, Step
 from ...shapes import upright_turns
-from ..base import Fit, Matches, State, put, take
-from ..references import reference_coefficients
-from .density import PolarDensity, PolarParameters, mixture_around, updated, wrapped
+from ..class_model import ClassModel, Matcher
+from ..references import LEAST_SIGNAL, reference_coefficients
+from .alignment import Alignment, GridSearch
+from .density import PolarParameters, mixture_around, updated, wrapped
 from .seeding import first_centres
 
 # The paper's settings.
-COMPONENTS, BATCH_SIZE, ANGLES, RINGS, ITERATIONS = 50, 5000, 60, 4, 10
-RADIUS_RATIO, RADIUS_RATIO_WITH_SHIFTS = 0.6, 0.8
+PAPER_COMPONENTS = 50
+PAPER_BATCH = 5000
+PAPER_ANGLES = 60
+PAPER_RINGS = 4
+PAPER_ITERATIONS = 10
+RADIUS_RATIO = 0.6
+RADIUS_RATIO_WITH_SHIFTS = 0.8
 TRUNCATION = 10  # cycles across the basis
 
+# The paper has no start. These four were set on its three molecules.
+#: Particles that the first centres are chosen from: at least so many, and so many for each class.
 SEEDING_PARTICLES = 600
+SEEDING_PER_CLASS = 30
 #: A class that is known from one image starts with this variance, plus this share of the set's.
-SEED_VARIANCE, SEED_SHARE = 4.0, 0.2
-PAIRS_AT_ONCE = 2**15
+SEED_VARIANCE = 4.0
+SEED_SHARE = 0.2
 
 
-class PolarFit(Fit):
+class PolarClasses(ClassModel):
     """Each iteration aligns a random batch on the grids, then applies the printed updates."""
+
+    centres_first = True
+    _mixture: PolarParameters
 
     def __init__(
         self,
@@ -45,158 +56,121 @@ class PolarFit(Fit):
         classes: int,
         start: Model | None,
     ) -> None:
-        super().__init__(sample, settings, max_shift, settings.centering is not False)
-        self._classes, self._start = classes, start
-        side = sample.disc.side
-        self.radius = self._radius(settings, sample.diameter, side)
-        self.band_limit = self.finest_detail(settings, sample.diameter, side)
-        self._grid = ring_grid(max_shift, settings.shift_rings or RINGS)
+        super().__init__(sample, settings, max_shift, classes, start)
+        iterations = settings.iterations or PAPER_ITERATIONS
+        self.schedule = FixedSchedule(1 if settings.align_only else iterations)
+        self.matches = Matches.blank(len(sample))
+        self._classes = classes
+        self.radius = _radius(settings, sample.diameter, sample.disc.side)
+        self.band_limit = self.finest_detail(settings, sample.diameter, sample.disc.side)
+        self._grid = ring_grid(max_shift, settings.shift_rings or PAPER_RINGS)
         modes = fourier_bessel(sample.disc, self.radius, 1 / self.band_limit)
         self._modes = modes.whitened(sample.mean_weights)
-        self._centres = self.starting_shifts_of_sample()
+        self._centres = self._starting_shifts(sample.spectra, sample.weights)
         self.basis, self.variances, self._mean = sample.principal_components(
-            self._modes, self._centres, settings.components or COMPONENTS, centred=True
+            self._modes, self._centres, settings.components or PAPER_COMPONENTS, centred=True
         )
-        self._translate = CachedTranslation(
-            self._modes, self.basis, self._grid, sample.mean_weights
-        )
-
-    @property
-    def iterations(self) -> int:
-        return 1 if self.settings.align_only else self.settings.iterations or ITERATIONS
-
-    @staticmethod
-    def _radius(settings: Settings, diameter: float, side: float) -> float:
-        paper = RADIUS_RATIO if settings.max_shift == 0 else RADIUS_RATIO_WITH_SHIFTS
-        return (settings.radius_ratio or max(paper, diameter / side)) * side / 2
+        self._cache_translations()
 
     @staticmethod
     def finest_detail(settings: Settings, diameter: float, side: float) -> float:
-        return settings.band_limit or 2 * PolarFit._radius(settings, diameter, side) / TRUNCATION
+        return settings.band_limit or 2 * _radius(settings, diameter, side) / TRUNCATION
 
-    def iterate(self, rng: np.random.Generator) -> None:
-        sample, before = self.sample, self.matches.labels.copy()
-        if not self.history:
+    def begin_iteration(self, rng: np.random.Generator) -> Iterable[np.ndarray]:
+        if self.schedule.iteration == 0:
             self._mixture = self._first_mixture(rng)
-        rows = sample.draw(self.settings.batch_size or BATCH_SIZE, rng)[0]
-        self.finish(rng)
-        aligned = np.empty((len(sample), len(self.basis)), np.complex64)
-        shares = np.empty((len(sample), len(self._mixture.proportions)), np.float32)
+        rows = self.sample.draw(self.settings.batch_size or PAPER_BATCH, rng).rows
+        self._search = self._grid_search(self._mixture, rng)
+        return [rows]
 
-        def expect(part: np.ndarray) -> tuple[Matches, np.ndarray, np.ndarray]:
-            return self._align(self._encode(part), self._centres[part])
+    def e_step(self, rows: np.ndarray) -> Alignment:
+        return self._search(self._encoded(rows), self._centres[rows], self.pool)
 
-        parts = blocks(rows, self._block_size())
-        for part, found in zip(parts, self.pool.map(expect, parts)):
-            put((*self.matches, aligned, shares), part, (*found[0], *found[1:]))
-        if not self.settings.align_only:
-            self._mixture = updated(
-                self._mixture, self.basis, aligned[rows], shares[rows], self.pool
-            )
+    def m_step(self, rows: np.ndarray, found: Alignment) -> None:
+        before = self.matches.labels.copy()
+        put(self.matches, rows, found.matches)
         if self.history:  # a particle's first turn in a batch is no change of class
             before = np.where(before < 0, self.matches.labels, before)
-        self.record(rows, before)
-        if self.done and self._start is None and not sample.filaments:
-            self._stand_upright()
+        self._record(rows, before)
+        if not self.settings.align_only:
+            self._mixture = updated(
+                self._mixture, self.basis, found.images, found.shares, self.pool
+            )
 
-    def _stand_upright(self) -> None:
-        mixture, matches = self._mixture, self.matches
-        averages = (mixture.centres + self._mean).astype(np.complex64)
-        turns = upright_turns(self.basis, averages, mixture.proportions, self.sample.diameter / 2)
-        phases = wrapped(mixture.phase_means + np.outer(turns, self.basis.orders))
-        self._mixture = mixture._replace(phase_means=phases)
-        matches.angles[:] += np.where(matches.mirrored, -1, 1) * turns[matches.labels]
-
-    def class_spectra(self) -> tuple[np.ndarray, np.ndarray]:
-        spectra = self.basis.synthesise(self._mixture.centres + self._mean)
-        return spectra, self._mixture.proportions * self.sample.count
-
-    def finish(self, rng: np.random.Generator) -> None:
-        self._density = PolarDensity(self.basis, self._mixture)
-        self._angles = angle_grid(self.settings.angles or ANGLES, rng)
-        self._table = angle_table(self.basis, self._angles)
-
-    def assign(self, rows: np.ndarray, batch: Batch) -> Matches:
-        matches = Matches.blank(len(rows))
-        centres = self.starting_shifts(batch.spectra, batch.weights)
-        images = self._modes.expand(batch.spectra, shifts=centres)
-        for block in blocks(np.arange(len(rows)), self._block_size()):
-            put(matches, block, self._align(images[block], centres[block])[0])
-        return matches
-
-    def matcher(self, classes: np.ndarray) -> Callable[[np.ndarray, Batch], Matches]:
-        narrowed = copy(self)
-        narrowed._mixture = take(self._mixture, classes)
-        narrowed._density = PolarDensity(self.basis, narrowed._mixture)
-
-        def match(rows: np.ndarray, batch: Batch) -> Matches:
-            found = narrowed.assign(rows, batch)
-            return found._replace(labels=classes[found.labels])
-
-        return match
+    def take_step(self, step: Step, rng: np.random.Generator) -> None:
+        if step is Step.FINISH and self.start is None:
+            averages = (self._mixture.centres + self._mean).astype(np.complex64)
+            turns = upright_turns(self.basis, averages, self.sizes, self.sample.diameter / 2)
+            phases = wrapped(self._mixture.phase_means + np.outer(turns, self.basis.orders))
+            self._mixture = self._mixture._replace(phase_means=phases)
+            self.matches.turn(turns)
 
     def state(self) -> State:
         return {**super().state(), **self._mixture._asdict()}
 
     def restore(self, state: State) -> None:
-        fresh, weights = self.basis, self.sample.mean_weights
+        fresh = self.basis
         super().restore(state)
         if not np.array_equal(fresh.profiles, self.basis.profiles):
             # Another release, processor or number of ranks gave the components other signs.
-            mean = fresh.synthesise(self._mean[None], weights)
+            mean = fresh.synthesise(self._mean[None], self.sample.mean_weights)
             self._mean = self.basis.expand(mean)[0]
-            self._translate = CachedTranslation(self._modes, self.basis, self._grid, weights)
+            self._cache_translations()
         self._mixture = PolarParameters(*(state[name] for name in PolarParameters._fields))
 
-    def _block_size(self) -> int:
-        return int(np.clip(PAIRS_AT_ONCE // (self._classes * len(self._grid)), 16, 512))
+    @property
+    def sizes(self) -> np.ndarray:
+        return self._mixture.proportions * self.sample.count
 
-    def _encode(self, rows: np.ndarray) -> np.ndarray:
+    def class_spectra(self) -> np.ndarray:
+        return self.basis.synthesise(self._mixture.centres + self._mean)
+
+    def matcher(self, classes: np.ndarray) -> Matcher:
+        rng = np.random.default_rng([self.settings.seed, 2])
+        search = self._grid_search(take(self._mixture, classes), rng)
+
+        def match(rows: np.ndarray, batch: Batch) -> Matches:
+            centres = self._starting_shifts(batch.spectra, batch.weights)
+            found = search(self._modes.expand(batch.spectra, shifts=centres), centres).matches
+            return found._replace(labels=classes[found.labels])
+
+        return match
+
+    def _cache_translations(self) -> None:
+        weights = self.sample.mean_weights
+        self._translate = CachedTranslation(self._modes, self.basis, self._grid, weights)
+
+    def _encoded(self, rows: np.ndarray) -> np.ndarray:
         return self._modes.expand(self.sample.spectra, shifts=self._centres[rows], rows=rows)
 
-    def _align(
-        self, images: np.ndarray, centres: np.ndarray
-    ) -> tuple[Matches, np.ndarray, np.ndarray]:
-        """Return each image's best pose, the image at that pose, and its share in each class."""
-        basis, n, each = self.basis, len(images), np.arange(len(images))
-        shifted = self._translate(images)
-        if self.settings.mirror:
-            shifted = np.concatenate([shifted, basis.mirror(shifted)], axis=1)
-        poses = shifted.shape[1]
-        fixed, series = self._density.terms(shifted.reshape(n * poses, -1) - self._mean)
-        scores = (fixed + peaks(self._table, series).reshape(fixed.shape)).reshape(-1, n, poses)
-        # A shift changes what lies in the disc, so shifts compete by their ratio to pure noise.
-        scores += power(shifted).sum(axis=2) / 2
-        pose = scores.max(axis=0).argmax(axis=1)
-        column = (scores[:, each, pose].argmax(axis=0) * n + each) * poses + pose
-        angles = self._angles[(self._table @ series[:, column]).argmax(axis=0)]
-
-        aligned = basis.rotate(shifted[each, pose], angles) - self._mean
-        shares = special.softmax(self._density(aligned), axis=1)
-        labels = shares.argmax(axis=1)
-        mirrored, point = np.divmod(pose, len(self._grid))
-        centre = self._mixture.centres[labels] + self._mean
-        evidence = (power(aligned + self._mean) - power(aligned + self._mean - centre)).sum(
-            axis=1
-        ) / 2
-        evidence -= np.log(len(self._angles) * poses * len(self._mixture.proportions))
-        angles = np.where(mirrored, -angles, angles)
-        matches = Matches(
-            labels, angles, centres + self._grid[point], mirrored > 0, shares.max(axis=1), evidence
+    def _grid_search(self, mixture: PolarParameters, rng: np.random.Generator) -> GridSearch:
+        return GridSearch(
+            basis=self.basis,
+            mixture=mixture,
+            mean=self._mean,
+            translate=self._translate,
+            shifts=self._grid,
+            angles=angle_grid(self.settings.angles or PAPER_ANGLES, rng),
+            mirror=self.settings.mirror,
         )
-        return matches, aligned, shares
 
     def _first_mixture(self, rng: np.random.Generator) -> PolarParameters:
-        basis, sample = self.basis, self.sample
-        if self._start is None:
-            rows, places, count = sample.draw(max(SEEDING_PARTICLES, 30 * self._classes), rng)
-            shifted = self._translate(self.pool.assemble(self._encode(rows), places, count))
-            centres = first_centres(basis, shifted, self._classes, rng)
+        sample = self.sample
+        if self.start is None:
+            wanted = max(SEEDING_PARTICLES, SEEDING_PER_CLASS * self._classes)
+            rows, order, size = sample.draw(wanted, rng)
+            shifted = self._translate(self.pool.assemble(self._encoded(rows), order, size))
+            centres = first_centres(self.basis, shifted, self._classes, rng)
         else:
-            signal = np.maximum(self.variances - 1, 0.01)
-            energy = signal @ basis.dimensions + power(self._mean).sum()
+            signal = np.maximum(self.variances - 1, LEAST_SIGNAL)
+            energy = signal @ self.basis.dimensions + power(self._mean).sum()
             centres = reference_coefficients(
-                self._start, basis, sample.mean_weights, self.radius, energy
+                self.start, self.basis, sample.mean_weights, self.radius, energy
             )
         deviations = np.sqrt(SEED_VARIANCE + SEED_SHARE * self.variances.clip(min=0))
-        return mixture_around(basis, centres - self._mean, deviations)
+        return mixture_around(self.basis, centres - self._mean, deviations)
+
+
+def _radius(settings: Settings, diameter: float, side: float) -> float:
+    paper = RADIUS_RATIO if settings.max_shift == 0 else RADIUS_RATIO_WITH_SHIFTS
+    return (settings.radius_ratio or max(paper, diameter / side)) * side / 2

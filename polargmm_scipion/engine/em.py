@@ -1,0 +1,42 @@
+"""The one loop of expectation maximisation, which fits every model."""
+
+from __future__ import annotations
+
+from typing import Callable, Sequence
+
+import numpy as np
+
+from .checkpoints import Checkpointer, prefixed, unprefixed
+from .columns import State
+from .models.base import Mixture
+
+
+def run_em(
+    model: Mixture,
+    seed: Sequence[int],
+    checkpointer: Checkpointer,
+    section: str,
+    after_iteration: Callable[[], None] = lambda: None,
+) -> None:
+    """Fit a model until its schedule is done. Go on from the checkpoint's `section`, if any."""
+    schedule = model.schedule
+
+    def state() -> State:
+        return {**model.state(), **prefixed("schedule", schedule.state())}
+
+    if stored := checkpointer.recall(section):
+        schedule.restore(unprefixed("schedule", stored))
+        model.restore(stored)
+
+    while not schedule.done:
+        rng = np.random.default_rng([*seed, schedule.iteration])
+        for minibatch in model.begin_iteration(rng):
+            statistics = model.e_step(minibatch)
+            model.m_step(minibatch, statistics)
+        progress = model.end_iteration()
+        step = schedule.advance(progress)
+        model.take_step(step, rng)
+        checkpointer.save(section, state)
+        after_iteration()
+
+    checkpointer.note(section, state())

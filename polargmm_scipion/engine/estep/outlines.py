@@ -1,0 +1,34 @@
+"""Locating a particle: which references' outlines to try on the wide grid."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..operators.fourier import power
+from ..operators.kernels.likelihood import lowest_contender
+from ..shapes import rotational_correlations
+
+
+def covering(outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray) -> np.ndarray:
+    """Return the commonest references, and as many others as it takes to stand in for all.
+
+    One stands in for another if that one's particles lose less in it than a cell may trail. Their
+    true shift is then among the cells that stay. Strong, varied particles need many references.
+    `outlines` is (references, functions), and `orders` has the functions' angular frequencies.
+    """
+    chosen = np.argsort(-proportions)[: math.ceil(2 * len(proportions) ** 0.5)].tolist()
+    nats = power(outlines).sum(axis=1) / 2
+    wanted = lowest_contender(nats)
+    angles = np.linspace(0, 2 * np.pi, 4 * orders.max() + 1, endpoint=False)
+
+    def shortfalls(labels: list[int]) -> np.ndarray:
+        products = rotational_correlations(orders, outlines[labels], outlines, angles).max(axis=0)
+        return wanted - (products - nats[labels, None]).max(axis=0)
+
+    missing = shortfalls(chosen)
+    while missing.max() > 0:
+        chosen.append(int(missing.argmax()))
+        missing = np.minimum(missing, shortfalls(chosen[-1:]))
+    return np.array(chosen)

@@ -1,0 +1,163 @@
+"""What the E-steps of one iteration have in common: the levels of detail, and their grids."""
+
+from __future__ import annotations
+
+from copy import copy
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..columns import take
+from ..operators.basis import SteerableBasis
+from ..operators.grids import ring_grid
+from ..operators.kernels.likelihood import Level, Priors
+from ..operators.packing import pack_angles
+from ..parallel.pool import Pool
+from .levels import Components, Detail
+from .outlines import covering
+
+#: Cycles across the diameter. Outlines locate a particle, and the screen tells its view. Faint,
+#: round particles such as apoferritin differ only in detail, and get the fine screen.
+LOCATING_CYCLES = 5.5
+SCREEN_CYCLES = 10.0
+FINE_SCREEN_CYCLES = 14.0
+#: Points of a grid of shifts in one cycle of the finest detail that is tried on it. A particle
+#: between them loses the kernels' GRID_LOSS at most.
+GRID_STEPS = 2.6
+FEWEST_ORDERS = 8  # that a grid of angles resolves, however smooth the references are
+
+
+class SearchOptions(NamedTuple):
+    """What is the same in all the searches of a fit."""
+
+    diameter: float  # Å
+    mirror: bool = False  # also try each reference's mirror image
+    candidates: int = 6  # references that are weighed for a particle, at most
+    angles: int | None = None  # of the screen; None for as many as its components need
+    shift_rings: int | None = None  # of the wide grid; likewise
+    psi_deviation: float | None = None  # radians; keeps angles near the frame, either way round
+
+
+class Plan:
+    """Suits any references that are close to those that it was made from."""
+
+    #: Where the shortlisted references are weighed, each level dropping some for the next.
+    levels: list[Detail]
+    #: (levels - 1,) from each level to the next, of the energy that references differ by.
+    growths: np.ndarray
+
+    def __init__(
+        self,
+        basis: SteerableBasis,
+        references: np.ndarray,
+        proportions: np.ndarray,
+        mean_weights: np.ndarray,
+        options: SearchOptions,
+        pool: Pool,
+    ) -> None:
+        """Take (references, functions) in `basis`, and a typical particle's (rings,) weights."""
+        self.basis = basis
+        self.options = options
+        self._cycles = options.diameter * basis.disc.ring_frequencies[-1]
+        posed = self.in_both_hands(references)
+
+        def components(cycles: float) -> Components:
+            return Components(basis, posed, mean_weights, cycles / options.diameter)
+
+        def detail(part: SteerableBasis, projection: np.ndarray | None, screen: bool) -> Detail:
+            # A screen samples the highest order twice in a cycle, and the others four times.
+            nyquist = 2 * max(part.orders.max(), FEWEST_ORDERS)
+            count = (options.angles or nyquist) if screen else 2 * nyquist
+            angles = pack_angles(part.packed, count, options.psi_deviation)
+            return Detail(part, projection, angles, posed, mean_weights, pool)
+
+        outline, screen, whole = pool.map(
+            components, [LOCATING_CYCLES, SCREEN_CYCLES, self._cycles]
+        )
+        if _is_too_faint(screen, whole, len(posed)):
+            screen = components(FINE_SCREEN_CYCLES)
+        self.outline, *self.levels = pool.together(
+            lambda: detail(outline.basis, outline.projection, screen=True),
+            lambda: detail(screen.basis, screen.projection, screen=True),
+            lambda: detail(basis, None, screen=False),
+        )
+        self.growths = np.array([whole.band_energy / (screen.energy + 1e-20)])
+        shares = np.resize(proportions, len(posed))
+        #: The references whose outlines are tried on the wide grid.
+        self.outlined = covering(self.outline.project(posed), outline.basis.orders, shares)
+
+    def in_both_hands(self, references: np.ndarray) -> np.ndarray:
+        """Return the references, followed by their mirror images if those are searched."""
+        if not self.options.mirror:
+            return references
+        return np.concatenate([references, self.basis.mirror(references)])
+
+    def shift_grids(self, priors: Priors) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each reach's shifts start and end, (reaches, 2), and the shifts."""
+        period = self.options.diameter / np.minimum(self._cycles, [SCREEN_CYCLES, LOCATING_CYCLES])
+        near_step, wide_step = period / GRID_STEPS
+        rings = self.options.shift_rings or max(round(priors.shift_limit / wide_step + 0.2), 1)
+        return _shift_grids(priors.shift_limit, priors.reach_along, near_step, rings)
+
+
+class References:
+    """References in a plan's basis, and their proportions, laid out for the kernels."""
+
+    def __init__(self, plan: Plan, images: np.ndarray, proportions: np.ndarray) -> None:
+        """Take (references, functions) coefficients, and (references,) prior probabilities."""
+        self.plan = plan
+        self.basis = plan.basis
+        self.images = images
+        posed = plan.in_both_hands(images)
+        shares = np.resize(proportions, len(posed))
+        log_shares = np.log(shares / shares.sum(), dtype=np.float32)
+        levels = [detail.level(posed, log_shares) for detail in plan.levels]
+        self.levels = (*levels, levels[-1])[:3]
+        self._all_outlines = plan.outline.level(posed, log_shares)
+        templates = take(self._all_outlines.templates, plan.outlined)
+        self.outline = self._all_outlines._replace(templates=templates)
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def alone(self, label: int) -> References:
+        """Return one of the references, with all the prior probability."""
+        hands = np.arange(label, len(self._all_outlines.templates.log_shares), len(self))
+        log_shares = np.full(len(hands), -np.log(len(hands)), np.float32)
+
+        def own(level: Level) -> Level:
+            templates = take(level.templates, hands)._replace(log_shares=log_shares)
+            return level._replace(templates=templates)
+
+        alone = copy(self)
+        alone.images = self.images[[label]]
+        alone.levels = tuple(map(own, self.levels))
+        alone.outline = own(self._all_outlines)
+        return alone
+
+
+def _is_too_faint(screen: Components, whole: Components, references: int) -> bool:
+    """Tell whether a screen sees little more than noise would show, and misses most of the rest.
+
+    The best of n trials of noise earns about log n nats, and signal earns half its energy.
+    """
+    trials = references * 4 * np.pi * SCREEN_CYCLES
+    return screen.band_energy / 2 < min(3 * np.log(trials), whole.band_energy / 3)
+
+
+@lru_cache(maxsize=8)
+def _shift_grids(
+    limit: float, reach_along: float, near_step: float, rings: int
+) -> tuple[np.ndarray, np.ndarray]:
+    triangle = np.exp(2j * np.pi / 3 * np.arange(3))
+    wide = ring_grid(limit, rings)
+    within_reach = np.hypot(wide.real / reach_along, wide.imag) <= limit + 1e-6
+    grids = [
+        np.zeros(1),  # STAY
+        np.r_[0, min(near_step, limit) * triangle],  # NEAR
+        limit / rings / 3 * triangle,  # CELL
+        wide[within_reach],  # WIDE
+    ]
+    ends = np.cumsum([len(grid) for grid in grids])
+    return np.column_stack([np.r_[0, ends[:-1]], ends]), np.concatenate(grids)

@@ -1,0 +1,181 @@
+"""The E-step: from many cheap trials of each particle to a few exact ones.
+
+1. A particle whose shift is unknown is located: the outlines of a few references are tried on a
+   coarse grid of all shifts.
+2. All references are screened around what that finds, or around the particle's last shift, on the
+   strongest components.
+3. The few that might be right each take a step off the grid, and are weighed on more and more
+   components. Each level's posterior is right for the data that it has seen, so a reference that
+   it finds improbable goes no further.
+
+The result is the posterior of equations 2 and 3 of docs/method.md. Two calls of kernels do all the
+work on a block of particles, so threads hardly wait for the interpreter.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol, Sequence
+
+import numpy as np
+
+from ..columns import put
+from ..operators.kernels.likelihood import PAIR, STAY, WIDE, Priors
+from ..operators.kernels.screen import screen
+from ..operators.kernels.weigh import CLIMB, PRUNE, WEIGH, weigh
+from ..parallel.pool import SERIAL, Pool, blocks
+from .plan import References
+from .posteriors import Posteriors
+from .sums import Sums
+
+#: Particles that a thread takes at once. With fewer it would wait for the interpreter, and more
+#: only take memory. No result depends on them.
+LEAST_BLOCK = 128
+LARGEST_BLOCK = 320
+
+
+class Prepared(Protocol):
+    """Particles as `Preparation` leaves them: a `Batch` or a `Sample`."""
+
+    @property
+    def spectra(self) -> np.ndarray:
+        """(particles, frequencies)"""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(particles, rings)"""
+
+
+class Search(NamedTuple):
+    """Which particles to match with which references, and from where.
+
+    `shifts`, `frames` and `reach` hold one value for all, or one for each of the `Prepared`.
+    """
+
+    rows: np.ndarray  # in rising order
+    references: References
+    priors: Priors
+    shifts: np.ndarray | complex = 0j  # x + iy in Å
+    frames: np.ndarray | float = 0.0  # the angle that the grids are laid around
+    reach: np.ndarray | int = WIDE  # how far around `shifts` to look
+    polish: bool = False  # take one more step on the shifts, which no later iteration will mend
+
+
+class _Block(NamedTuple):
+    """An entry for each particle and each reference that it may belong to."""
+
+    pairs: np.ndarray  # (entries,) PAIR records
+    aligned: np.ndarray  # (entries, functions) posterior mean of the image, in the class's frame
+    best: np.ndarray  # (particles,) the entry of each one's most probable reference
+
+
+def e_step(
+    particles: Prepared,
+    searches: Sequence[Search],
+    found: Posteriors,
+    pool: Pool = SERIAL,
+    counted: np.ndarray | None = None,
+    aligned: np.ndarray | None = None,
+) -> list[Sums]:
+    """Run the searches, and write each particle's result into its row of `found`.
+
+    Given the mask `counted`, return each search's sums over the marked particles of all ranks.
+    Given `aligned` (particles, functions) too, fill in each image in its best class's frame.
+    """
+    total = sum(len(search.rows) for search in searches)
+    size = int(np.clip(total // pool.threads + 1, LEAST_BLOCK, LARGEST_BLOCK))
+    tasks = [(i, rows) for i, search in enumerate(searches) for rows in blocks(search.rows, size)]
+
+    def work(task: tuple[int, np.ndarray]) -> _Block:
+        index, rows = task
+        search = searches[index]
+        block = _search_block(particles, search, rows, align=counted is not None)
+        put(found, rows, _posteriors(block.pairs.take(block.best), len(search.references)))
+        if aligned is not None:
+            aligned[rows] = block.aligned[block.best]
+        return block
+
+    if counted is None:
+        list(pool.map(work, tasks))
+        return []
+    sums = [Sums.empty(len(each.references), each.references.basis) for each in searches]
+    for (index, _), (pairs, images, _) in zip(tasks, pool.map(work, tasks)):
+        sums[index].add(
+            labels=pairs["template"] % len(searches[index].references),
+            aligned=images,
+            weights=particles.weights,
+            rows=pairs["row"],
+            shares=pairs["share"] * counted[pairs["row"]],
+            gains=pairs["gain"],
+        )
+    return [each.over_ranks(pool) for each in sums]
+
+
+def _search_block(particles: Prepared, search: Search, rows: np.ndarray, align: bool) -> _Block:
+    """It changes nothing that it is given, so threads may share the references."""
+    references = search.references
+    priors = search.priors
+    plan = references.plan
+    spectra = particles.spectra.view(np.float32)
+    pairs = screen(
+        spectra,
+        particles.weights,
+        _starts(search, rows),
+        *plan.shift_grids(priors),
+        references.outline,
+        references.levels[0],
+        priors,
+        plan.options.candidates,
+    )
+    last = len(plan.levels) - 1
+    passes = [(0, CLIMB)] if search.polish and priors.shift_limit else []
+    passes += [(level, PRUNE) for level in range(last)]
+    passes += [(last, WEIGH)]
+    pairs, best, aligned = weigh(
+        spectra,
+        particles.weights,
+        pairs,
+        references.levels,
+        np.array(passes),
+        plan.growths,
+        priors,
+        len(references),
+        align,
+    )
+    aligned = aligned.view(np.complex64)
+    if align and plan.options.mirror:
+        mirrored = pairs["template"] >= len(references)
+        aligned[mirrored] = references.basis.mirror(aligned[mirrored])
+    return _Block(pairs, aligned, best)
+
+
+def _starts(search: Search, rows: np.ndarray) -> np.ndarray:
+    """Return a PAIR for each of `rows`, as the kernels take them."""
+
+    def own(values: np.ndarray | complex) -> np.ndarray:
+        values = np.asarray(values)
+        return values[rows] if values.ndim else values
+
+    shifts = own(search.shifts)
+    starts = np.zeros(len(rows), PAIR)
+    starts["row"] = rows
+    starts["x"] = shifts.real
+    starts["y"] = shifts.imag
+    starts["frame"] = own(search.frames)
+    starts["reach"] = own(search.reach) if search.priors.shift_limit else STAY
+    return starts
+
+
+def _posteriors(best: np.ndarray, references: int) -> Posteriors:
+    return Posteriors(
+        labels=best["template"] % references,
+        angles=best["angle"],
+        shifts=best["x"] + 1j * best["y"],
+        mirrored=best["template"] >= references,
+        confidence=best["confidence"],
+        evidence=best["evidence"],
+        gains=best["gain"],
+        energies=best["energy"],
+        shift_variances=best["variance"],
+        runners_up=best["rival"] % references,
+        margins=best["margin"],
+    )

@@ -1,0 +1,126 @@
+"""Classify particles in 2D: fit classes to a sample, then match, score and average all."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ..averaging.last_pass import LastPass
+from ..em import run_em
+from ..inputs import Model, Particles, Settings
+from ..models.class_model import ClassModel
+from ..models.classes.given import GivenClasses
+from ..models.classes.learnt import LearntClasses
+from ..models.polar.fit import PolarClasses
+from ..monitor import PIXEL_COST
+from ..preparation.sample import Sample, draw_rows
+from ..results import Classification
+from ..run import Run, open_run
+from ..runtime import Runtime
+from ..selection.judge import Judge
+from ..summary import summarise
+
+#: Particles that the classes are fitted on. At the least, a view at 0.2% has 30 members, which is
+#: enough to found a class. A large set gives a tenth of itself, within bounds that only save time.
+SMALLEST_SAMPLE = 15_000
+LARGEST_SAMPLE = 40_000
+FEWEST_PER_CLASS = 200
+MOST_PER_CLASS = 600
+ALIGNING_SAMPLE = 2000  # only the scale of the references and the spread of the shifts are learnt
+#: Microseconds that an iteration takes for a particle, and for each class; and the iterations of a
+#: usual fit. Like PIXEL_COST, they only steer the estimate of the time remaining.
+SEARCH_COST = 80
+CLASS_COST = 1.5
+USUAL_ITERATIONS = 20
+
+
+def classify(
+    particles: Particles,
+    settings: Settings,
+    *,
+    start: Model | None = None,
+    runtime: Runtime | None = None,
+) -> Classification:
+    """Classify and align particles, from scratch or from the classes of `start`."""
+    settings.check_box(particles.box, particles.pixel_size)
+    classes = _class_count(settings, start)
+    if start is not None:
+        settings = replace(settings, diameter=settings.diameter or start.diameter)
+
+    with open_run(particles, settings, runtime) as run:
+        monitor = run.monitor
+        rows = _sample_rows(run, settings, classes)
+        monitor.expect(**_costs(particles, len(rows), classes, settings))
+
+        with monitor.stage("prepare"):
+            model = _new_model(run, rows, settings, classes, start)
+
+        with monitor.stage("fit") as report:
+
+            def after_iteration() -> None:
+                report(model.schedule.iteration / model.schedule.expected_iterations)
+                monitor.preview(model)
+
+            run_em(model, [settings.seed, 1], run.checkpointer, "fit", after_iteration)
+
+        with monitor.stage("average") as report:
+            judge = Judge(model)
+            last_pass = LastPass(run.prepare, model, run.duplicates.copies, run.checkpointer)
+            last_pass.match_and_sum(judge, report)
+
+        with monitor.stage("restore"):
+            duplicate = run.duplicates_among(last_pass.matches, last_pass.rejection)
+            last_pass.withdraw(duplicate)
+            last_pass.extend_sharp_classes(duplicate)
+            return summarise(run, model, judge, last_pass, duplicate)
+
+
+def _class_count(settings: Settings, start: Model | None) -> int:
+    if start is None and settings.align_only:
+        raise InputError("there is nothing to align to; give reference averages or a saved model")
+    if start is not None and not np.any(start.averages):
+        raise InputError("all the reference averages are blank; give ones that show a particle")
+    if start is not None and (settings.align_only or settings.classes is None):
+        return len(start.averages)
+    if settings.classes is None:
+        raise InputError("the number of classes is missing; give it, or averages to start from")
+    return settings.classes
+
+
+def _sample_rows(run: Run, settings: Settings, classes: int) -> np.ndarray:
+    """Return the particles to fit on."""
+    count = len(run.prepare.particles)
+    plenty = min(count // 10, MOST_PER_CLASS * classes, LARGEST_SAMPLE)
+    size = max(SMALLEST_SAMPLE, FEWEST_PER_CLASS * classes, plenty)
+    if stored := run.checkpointer.recall("fit"):  # another release may have drawn another size
+        size = len(stored["labels"])
+    elif settings.align_only:
+        size = ALIGNING_SAMPLE
+    elif settings.batch_size:  # the polar model draws its batches from the sample
+        size = max(size, settings.batch_size) if settings.model == "polar" else settings.batch_size
+    return draw_rows(run.duplicates.copies, size, np.random.default_rng([settings.seed, 0]))
+
+
+def _new_model(
+    run: Run, rows: np.ndarray, settings: Settings, classes: int, start: Model | None
+) -> ClassModel:
+    kind: type[ClassModel] = GivenClasses if settings.align_only else LearntClasses
+    if settings.model == "polar":
+        kind = PolarClasses
+    finest = kind.finest_detail(settings, run.diameter, run.prepare.disc.side)
+    sample = Sample(run.prepare, rows, run.diameter / finest, run.runtime, run.duplicates)
+    return kind(sample, settings, run.max_shift, min(classes, sample.count), start)
+
+
+def _costs(particles: Particles, fitted: int, classes: int, settings: Settings) -> dict[str, float]:
+    """Return each stage's rough cost in microseconds."""
+    reading = PIXEL_COST * particles.box**2
+    searching = SEARCH_COST + CLASS_COST * classes
+    iterations = 3 if settings.align_only else settings.iterations or USUAL_ITERATIONS
+    return {
+        "prepare": fitted * reading,
+        "fit": fitted * iterations * searching,
+        "average": len(particles) * 3 * reading + (len(particles) - fitted) * 4 * searching,
+    }

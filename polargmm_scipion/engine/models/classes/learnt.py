@@ -1,0 +1,202 @@
+"""2D classes that are learnt from the particles, and what happens between their iterations."""
+
+from __future__ import annotations
+
+from typing import Iterable
+
+import numpy as np
+
+from ...columns import put, take
+from ...estep.posteriors import Matches
+from ...inputs import Model, Settings
+from ...operators.fourier import power
+from ...operators.statistics import robust_deviation
+from ...preparation.sample import Sample
+from ...preparation.whitening import Batch
+from ...schedule import ClassSchedule, Progress, Step
+from ...shapes import centres_of_mass, tilts, upright_turns
+from ..class_model import Matcher
+from . import bands, filaments
+from .focus import sort_by_domains
+from .folds import EVERY_FOLD, FoldSums
+from .marginal import MarginalClasses, Means
+from .moves import split_and_merge
+from .splits import propose_splits
+from .widening import widen_search
+
+#: Of the diameter: the furthest that a class is moved at once. More would push it out of the basis.
+LONGEST_MOVE = 0.08
+#: Classes are round if what turns with them earns less than noise does at the best of this many
+#: angles. Apoferritin stays below that out to 9 Å.
+DISTINCT_ANGLES = 150
+
+
+class LearntClasses(MarginalClasses):
+    """Starts from a few particles or from the user's averages, and follows a `ClassSchedule`."""
+
+    schedule: ClassSchedule
+
+    def __init__(
+        self,
+        sample: Sample,
+        settings: Settings,
+        max_shift: float,
+        classes: int,
+        start: Model | None,
+    ) -> None:
+        super().__init__(sample, settings, max_shift, classes, start)
+        self._bands = bands.band_limits(sample.diameter, bands.finest_band(sample, settings))
+        self.schedule = ClassSchedule(classes, len(self._bands), settings.iterations)
+        self._set_band(self._bands[0])
+
+    def means(self, folds: np.ndarray | slice = EVERY_FOLD) -> Means:
+        if self.schedule.iteration == 0:
+            return self._first_means
+        return Means(self.averages(folds), self.sums.proportions(folds))
+
+    def begin_iteration(self, rng: np.random.Generator) -> Iterable[np.ndarray]:
+        if self.schedule.iteration == 0:
+            self._first_means = self._seeds(rng) if self.start is None else self._given(self.start)
+            self.sums = FoldSums.of_nothing(len(self._first_means.images), self.basis)
+        if self.schedule.may_split(self._band):  # which alone needs this much memory
+            self.aligned = np.empty((len(self.sample), len(self.basis)), np.complex64)
+        return super().begin_iteration(rng)
+
+    def end_iteration(self) -> Progress:
+        super().end_iteration()
+        found = self._all_found()
+        # The spread within the classes. The median keeps bright junk from widening it.
+        means = np.bincount(found.labels, found.evidence) / np.bincount(found.labels).clip(1)
+        error = robust_deviation(found.evidence, means[found.labels]) / len(found.labels) ** 0.5
+        return Progress(
+            likelihood=self.history[-1][0],
+            error=error,
+            band=self._band,
+            finer_band_pays=self._finer_band_pays(error),
+        )
+
+    def take_step(self, step: Step, rng: np.random.Generator) -> None:
+        if step is Step.SPLIT_AND_MERGE:
+            self._split_and_merge(rng)
+        self.aligned = None
+        if step in (Step.CONTINUE, Step.OPEN_BAND):
+            self._recentre()
+        if step is Step.OPEN_BAND:
+            self._open_band(rng)
+        if step is Step.FINISH and not self.sample.filaments:
+            self._finish(rng)
+
+    def assigner(self) -> Matcher:
+        """Particles of the sample keep the match that they got without their own fold."""
+        match = super().assigner()
+        order = np.argsort(self.sample.all_rows)
+        fitted_rows = self.sample.all_rows[order]
+        fitted = take(self.sample.gather_table(self.matches), order)
+
+        def assign(rows: np.ndarray, batch: Batch) -> Matches:
+            places = np.searchsorted(fitted_rows, rows).clip(max=len(fitted_rows) - 1)
+            matches = take(fitted, places)
+            new = np.flatnonzero(fitted_rows[places] != rows)
+            if len(new):
+                put(matches, new, match(rows[new], take(batch, new)))
+            return matches
+
+        return assign
+
+    @property
+    def _band(self) -> int:
+        return sum(limit > self.band_limit for limit in self._bands)
+
+    def _seeds(self, rng: np.random.Generator) -> Means:
+        """Return a few particles, each under the Wiener filter of a single image."""
+        sample = self.sample
+        rows, order, size = sample.draw(self.schedule.first_classes, rng)
+        images = self.basis.expand(sample.spectra, shifts=self.matches.shifts[rows], rows=rows)
+        if sample.psi_priors is not None:
+            images = self.basis.rotate(images, sample.psi_priors[sample.rows[rows]])
+        signal = self._signal_variances()
+        images = self.pool.assemble(images, order, size) * (signal / (signal + 1))
+        return Means(images, np.full(size, 1 / size))
+
+    def _given(self, start: Model) -> Means:
+        """Return the user's averages. Those of a filament are laid flat."""
+        means = self._means_of(start)
+        if not self.sample.filaments:
+            return means
+        angles = tilts(self.basis.disc, self.basis.synthesise(means.images), self.sample.diameter)
+        return means._replace(images=self.basis.rotate(means.images, -angles))
+
+    def _finer_band_pays(self, error: float) -> bool:
+        """The edge of this band must bring more than the error, and the more the dearer it is."""
+        if self.band_limit <= self._bands[-1]:
+            return False
+        if self._band == 0 or self.settings.band_limit:
+            return True
+        nats = bands.edge_signal(self.sample, self.basis, self.averages(), self.band_limit)
+        cost = bands.relative_cost(self.sample.diameter, self.band_limit)
+        return bool(self.sums.proportions() @ nats > cost * error)
+
+    def _split_and_merge(self, rng: np.random.Generator) -> None:
+        assert self.aligned is not None
+        splits = propose_splits(
+            self.sample,
+            self.basis,
+            self._signal_variances(),
+            self.averages(),
+            self.found,
+            self.aligned,
+            rng,
+        )
+        sums = split_and_merge(
+            self.sample,
+            self.basis,
+            self.sums,
+            self.found,
+            self.aligned,
+            splits,
+            target=self.schedule.target_classes,
+            births=self.schedule.births,
+        )
+        self._set_sums(sums)
+
+    def _recentre(self) -> None:
+        """Move each centre of mass toward the middle. A filament is laid flat, and moved across."""
+        sample = self.sample
+        if sample.filaments:
+            self._turn(filaments.flat_turns(sample, self.basis, self.class_spectra(), self.matches))
+        if not self.max_shift:
+            return
+        moves = -centres_of_mass(self.basis.disc, self.class_spectra(), self.radius)
+        if sample.filaments:
+            moves = 1j * moves.imag
+        moves /= np.maximum(np.abs(moves) / (LONGEST_MOVE * sample.diameter), 1)
+        self.matches.move(moves)
+        self._set_sums(self.sums.moved(self.basis, sample, moves))
+
+    def _turn(self, angles: np.ndarray) -> None:
+        self.matches.turn(angles)
+        self._set_sums(self.sums.turned(self.basis, angles))
+
+    def _open_band(self, rng: np.random.Generator) -> None:
+        if self._band < 2 and self.settings.max_shift is None and not self.sample.filaments:
+            widen_search(self)
+        guess = self._band > 0 and self._is_round() and self.schedule.has_time_to_grow
+        old = self.basis
+        self._set_band(max(limit for limit in self._bands if limit < self.band_limit))
+        detail = self._random_detail(rng) if guess else None
+        self._set_sums(self.sums.in_finer_basis(old, self.basis, self.sample.mean_weights, detail))
+
+    def _is_round(self) -> bool:
+        energies = power(self.averages()) @ (self.basis.orders > 0)
+        typical = np.expm1(self.sums.proportions() @ np.log1p(energies))
+        return bool(typical / 2 < np.log(DISTINCT_ANGLES))
+
+    def _random_detail(self, rng: np.random.Generator) -> np.ndarray:
+        """Return (classes, functions) features. Nothing would align on a round class without."""
+        real, imag = rng.standard_normal((2, len(self.sizes), len(self.basis)), np.float32)
+        return (real + 1j * imag) * np.sqrt(self._signal_variances() / 2) * (self.basis.orders > 0)
+
+    def _finish(self, rng: np.random.Generator) -> None:
+        self._set_sums(sort_by_domains(self, rng))
+        if self.start is None:
+            self._turn(upright_turns(self.basis, self.averages(), self.sizes, self.radius))

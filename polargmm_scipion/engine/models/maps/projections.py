@@ -1,0 +1,96 @@
+"""The projections of maps as references, and the way back from their sums."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...estep.plan import Plan, References, SearchOptions
+from ...estep.posteriors import Matches
+from ...estep.priors import USUAL_SHIFT_LIMIT, broad_priors
+from ...estep.sums import Sums
+from ...operators.basis import fourier_bessel
+from ...operators.kernels.likelihood import Priors
+from ...operators.slices import Cube, Slicer
+from ...operators.symmetry import closeness, distinct_directions, euler_angles, facing
+from ...preparation.sample import Sample
+
+MAP_DIAMETER = 1.05  # over the particle's, which leaves room for a rough diameter
+#: Directions on a hemisphere for each squared cycle across the diameter. Halfway between two, the
+#: particle's edge is then a third of the finest period out of place.
+DIRECTION_DENSITY = 2.0
+#: On top of those, so that even the coarsest band has steps under 20°.
+EXTRA_DIRECTIONS = 36
+FEWEST_DIRECTIONS = 8  # in an asymmetric unit
+#: Directions up to which a symmetry's savings are spent on finer steps. It bounds the time.
+AFFORDABLE_DIRECTIONS = 1500
+#: Projections that are weighed for a particle: twice those of 2D classes, as they lie closer.
+PROJECTION_CANDIDATES = 12
+#: Of the prior on directions. With less, particles flock to one of several views that look alike.
+EVEN_SHARE = 0.5
+CENTRING_ERROR = 1 / 40  # of the diameter: how well their 2D classes have centred the particles
+
+
+def centred_priors(diameter: float) -> Priors:
+    priors = broad_priors(USUAL_SHIFT_LIMIT * diameter)
+    return priors._replace(shift_variance=(CENTRING_ERROR * diameter) ** 2)
+
+
+class Projections:
+    """The directions, basis and voxels for detail up to some `cycles` across the diameter."""
+
+    def __init__(
+        self, sample: Sample, cycles: float, group: np.ndarray, fine: bool = False
+    ) -> None:
+        """`group` is the (order, 3, 3) symmetry. The band stops where the sample's spectra do."""
+        self.sample = sample
+        self.group = group
+        self.cycles = min(cycles, float(sample.disc.ring_frequencies[-1] * sample.diameter))
+        radius = min(MAP_DIAMETER * sample.diameter, sample.disc.side) / 2
+        modes = fourier_bessel(sample.disc, radius, self.cycles / sample.diameter)
+        self.basis = modes.whitened(sample.mean_weights)
+        self.cube = Cube(radius, (modes.disc.rings + 0.5) / modes.disc.side)
+
+        count = round(DIRECTION_DENSITY * self.cycles**2) + EXTRA_DIRECTIONS
+        if fine:
+            count = max(count, min(count * len(group), AFFORDABLE_DIRECTIONS))
+        count = max(count, FEWEST_DIRECTIONS * len(group))
+        self.directions = distinct_directions(count, group)  # (directions, 3)
+        self.poses = facing(self.directions)  # (directions, 3, 3)
+        self.slicer = Slicer(self.cube, modes.disc, self.poses, group)
+        self._spacing = np.sqrt(2 * np.pi / count)  # radians
+
+    def slices(self, volume: np.ndarray) -> np.ndarray:
+        """Return the (directions, frequencies) spectra of one map's projections."""
+        return self.slicer.project(volume[None])[0]
+
+    def expand(self, slices: np.ndarray) -> np.ndarray:
+        """Return (directions, functions) coefficients."""
+        return self.basis.expand(slices, self.sample.mean_weights)
+
+    def references(
+        self, images: np.ndarray, proportions: np.ndarray | None = None, plan: Plan | None = None
+    ) -> References:
+        """Lay out (references, functions) `images`, under a new plan unless one is given."""
+        sample = self.sample
+        if proportions is None:
+            proportions = np.ones(len(images))
+        if plan is None:
+            # A view from behind is the mirror image.
+            options = SearchOptions(sample.diameter, mirror=True, candidates=PROJECTION_CANDIDATES)
+            plan = Plan(self.basis, images, proportions, sample.mean_weights, options, sample.pool)
+        return References(plan, images, proportions)
+
+    def spectra(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sums of images and of weights, each as (directions, frequencies)."""
+        spectra = self.basis.synthesise(sums.images, self.sample.mean_weights)
+        return spectra, self.basis.disc.spread(sums.weights)
+
+    def euler_angles(self, matches: Matches) -> np.ndarray:
+        """Return RELION's (particles, 3) rot, tilt and psi for matches with these projections."""
+        return euler_angles(self.poses[matches.labels], matches.angles, matches.mirrored)
+
+    def proportions(self, directions: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return the prior on these directions, given the particles counted at any `directions`."""
+        near = closeness(self.directions, directions, self.group, self._spacing / 2)
+        density = near @ counts / (near.sum(axis=1) + 1e-30) + 1e-9
+        return (1 - EVEN_SHARE) * density / density.sum() + EVEN_SHARE / len(density)

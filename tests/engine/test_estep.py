@@ -1,0 +1,123 @@
+"""The E-step, against sums that are written out in full."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from polargmm_scipion.engine.estep.plan import Plan, References, SearchOptions
+from polargmm_scipion.engine.estep.posteriors import Matches, Posteriors
+from polargmm_scipion.engine.estep.priors import broad_priors, with_fitted_shifts
+from polargmm_scipion.engine.estep.search import Search, e_step
+from polargmm_scipion.engine.operators.fourier import power
+from polargmm_scipion.engine.operators.kernels.likelihood import FREEDOM, Priors
+from polargmm_scipion.engine.parallel.pool import SERIAL, Pool
+from polargmm_scipion.engine.preparation.whitening import Batch
+
+from .test_operators import blobs, encode, make_basis
+
+PRIORS = Priors(20.0, 0j, 9.0, 1e-8)
+
+
+def references_of(basis, averages, weights, mirror=False):
+    shares = np.ones(len(averages))
+    plan = Plan(basis, averages, shares, weights, SearchOptions(72, mirror), SERIAL)
+    return References(plan, averages, shares)
+
+
+def test_the_e_step_matches_a_brute_force_sum_over_poses():
+    (basis, ones), rng = make_basis(48), np.random.default_rng(0)
+    averages = 2 * encode(basis, np.concatenate([blobs(48, seed) for seed in (1, 2)]))
+    angles, shifts = rng.uniform(0, 6, 8), rng.normal(0, 1.5, (8, 2)) @ [1, 1j]
+    images = np.concatenate(
+        [
+            2 * blobs(48, 1 + n % 2, -angles[n], -shifts[n] * np.exp(1j * angles[n]))
+            for n in range(8)
+        ]
+    )
+    spectra = basis.disc.transform(images + rng.normal(size=images.shape))
+
+    batch = Batch(spectra, np.tile(ones, (8, 1)), np.zeros(8))
+    search = Search(
+        np.arange(8), references_of(basis, averages, ones), PRIORS, frames=0.3, polish=True
+    )
+    found = Posteriors.blank(8)
+    e_step(batch, [search], found)
+
+    steps = np.arange(-6, 6.01, 0.25)
+    grid, turns = (steps + 1j * steps[:, None]).ravel(), np.radians(np.arange(360))
+    student = stats.multivariate_t([0, 0], 9 * np.eye(2), df=FREEDOM)
+    log_prior = student.logpdf(np.column_stack([grid.real, grid.imag])) + np.log(0.25**2)
+    templates = np.concatenate([basis.rotate(a, -turns) for a in averages])
+    for n, spectrum in enumerate(spectra):
+        products = (basis.expand(spectrum * basis.disc.ramps(grid)) @ templates.conj().T).real
+        joint = products - power(templates).sum(axis=1) / 2 + log_prior[:, None] - np.log(720)
+        assert found.evidence[n] == pytest.approx(special.logsumexp(joint), abs=1)
+    assert found.labels.tolist() == [0, 1] * 4
+    assert np.abs(found.shifts - shifts).max() < 1.5
+    assert np.abs(np.angle(np.exp(1j * (found.angles - angles)))).max() < 0.2
+
+
+def turned_copies(count, mirror):
+    """Return a basis, its weights, three strong averages, and noise-free copies in any pose."""
+    basis, ones = make_basis(48)
+    rng = np.random.default_rng(0)
+    averages = 4 * encode(basis, np.concatenate([blobs(48, seed) for seed in (1, 2, 3)]))
+    images = basis.rotate(averages[np.arange(count) % 3], rng.uniform(0, 6, count))
+    if mirror:
+        images[::2] = basis.mirror(images[::2])
+    return basis, ones, averages, Batch.of(images, basis, ones)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+def test_each_search_sums_its_own_counted_particles_whatever_the_threads(mirror):
+    basis, ones, averages, batch = turned_copies(900, mirror)
+    references = references_of(basis, averages, ones, mirror)
+    searches = [Search(rows, references, PRIORS) for rows in np.split(np.arange(900), [300])]
+    counted = np.arange(900) >= 30
+    found = Posteriors.blank(900)
+    aligned = np.zeros((900, len(basis)), np.complex64)
+    sums = e_step(batch, searches, found, SERIAL, counted, aligned)
+    for each, members in zip(sums, (90, 200)):
+        np.testing.assert_allclose(each.counts, members, rtol=1e-3)
+        assert power(each.images / members - averages).sum() < 0.01 * power(averages).sum()
+    for images in (aligned, found.matches.align(basis, batch.spectra)):
+        assert power(images - averages[np.arange(900) % 3]).sum() < 0.01 * power(images).sum()
+    with closing(Pool(3)) as pool:
+        np.testing.assert_equal(e_step(batch, searches, found, pool, counted), sums)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+def test_a_reference_alone_has_all_the_prior_probability(mirror):
+    basis, ones, averages, batch = turned_copies(6, mirror)
+    references = references_of(basis, averages, ones, mirror)
+    among_all = Posteriors.blank(6)
+    alone = Posteriors.blank(6)
+    e_step(batch, [Search(np.arange(6), references, PRIORS)], among_all)
+    e_step(batch, [Search(np.arange(6), references.alone(1), PRIORS)], alone)
+    gained = alone.evidence - among_all.evidence
+    np.testing.assert_allclose(gained[1::3], np.log(3), atol=0.2)
+    assert (np.delete(gained, [1, 4]) < -5).all() and not alone.labels.any()
+
+
+def test_poses_follow_a_reference_that_is_turned_and_moved():
+    basis, _ = make_basis(48)
+    spectra = basis.disc.transform(np.concatenate([blobs(48, 1)] * 2))
+    matches = Matches.blank(2)._replace(labels=np.zeros(2, int), mirrored=np.array([False, True]))
+    matches.angles[:] = 0.7, -2.0
+    before = matches.align(basis, spectra)
+    matches.turn(np.array([0.4]))
+    matches.move(np.array([2 - 1j]))
+    expected = basis.expand(basis.synthesise(basis.rotate(before, np.full(2, 0.4))), shifts=2 - 1j)
+    assert power(matches.align(basis, spectra) - expected).sum() < 1e-3 * power(expected).sum()
+
+
+def test_the_prior_on_shifts_converges_to_students_centre_and_scale():
+    points = stats.multivariate_t([3, -2], 4 * np.eye(2), df=FREEDOM, seed=0).rvs(20_000)
+    found = Posteriors.blank(len(points))._replace(shifts=points @ [1, 1j])
+    priors = broad_priors(30)
+    for _ in range(15):
+        priors = with_fitted_shifts(priors, found)
+    assert priors.shift_mean == pytest.approx(3 - 2j, abs=0.1)
+    assert priors.shift_variance == pytest.approx(4, rel=0.05)
