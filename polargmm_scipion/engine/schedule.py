@@ -38,6 +38,7 @@ class Progress(NamedTuple):
     error: float  # the standard error of that mean
     band: int  # the number of the present band limit, from 0
     finer_band_pays: bool  # there is a next band, and it has enough signal to repay its cost
+    is_round: bool = False  # the particle is plain to see, but has no features to align on yet
 
 
 class Schedule(ABC):
@@ -99,7 +100,7 @@ class ClassSchedule(Schedule):
     all bands, and has the classes that were asked for.
     """
 
-    _STORED = "converged", "last_step", "merges_left", "judged_at", "judged_likelihood"
+    _STORED = "converged", "last_step", "merges_left", "judged_at", "judged_likelihood", "is_round"
 
     def __init__(self, classes: int, bands: int, iterations: int | None = None) -> None:
         """Without a number of `iterations`, the data decide."""
@@ -115,6 +116,7 @@ class ClassSchedule(Schedule):
         self.merges_left = MERGE_ROUNDS
         self.judged_at = 0  # the iteration at which the likelihood was last judged
         self.judged_likelihood = -math.inf  # its value then; -inf if that was in another band
+        self.is_round = False  # as of the last iteration
 
     @property
     def done(self) -> bool:
@@ -155,7 +157,9 @@ class ClassSchedule(Schedule):
 
     def may_split(self, band: int) -> bool:
         """Tell whether a SPLIT_AND_MERGE can follow an iteration in this band."""
-        return self.merges_left > 0 or (self.phase is Phase.SHARPENING and band < SPLITTING_BANDS)
+        if self.phase is Phase.SHARPENING:
+            return band < SPLITTING_BANDS or self.is_round
+        return self.merges_left > 0
 
     def advance(self, progress: Progress | None) -> Step:
         assert progress is not None
@@ -165,6 +169,7 @@ class ClassSchedule(Schedule):
             self.last_step = self.iteration
         if step is Step.OPEN_BAND:
             self.judged_likelihood = -math.inf
+        self.is_round = progress.is_round
         if self.done:
             self.phase = Phase.DONE
             self.converged = bool(self.converged)
@@ -220,7 +225,9 @@ class ClassSchedule(Schedule):
         rise = (likelihood - self.judged_likelihood) / (self.iteration - self.judged_at)
         self.judged_at = self.iteration
         self.judged_likelihood = likelihood
-        return bool(rise > progress.error)
+        # A round particle's features grow from next to nothing, so any rise counts at first.
+        patient = progress.is_round and self.phase is Phase.SHARPENING
+        return bool(rise > (0 if patient else progress.error))
 
     def state(self) -> State:
         values = {name: getattr(self, name) for name in self._STORED}

@@ -10,7 +10,7 @@ from ...columns import put, take
 from ...estep.posteriors import Matches
 from ...inputs import Model, Settings
 from ...operators.fourier import power
-from ...operators.statistics import robust_deviation
+from ...operators.statistics import robust_deviation, weighted_quantile
 from ...preparation.sample import Sample
 from ...preparation.whitening import Batch
 from ...schedule import ClassSchedule, Progress, Step
@@ -26,9 +26,8 @@ from .widening import widen_search
 
 #: Of the diameter: the furthest that a class is moved at once. More would push it out of the basis.
 LONGEST_MOVE = 0.08
-#: Classes are round if what turns with them earns less than noise does at the best of this many
-#: angles. Apoferritin stays below that out to 9 Å.
-DISTINCT_ANGLES = 150
+#: What noise earns at the best of 150 angles. Features that earn less cannot be aligned on.
+CHANCE_NATS = np.log(150)
 
 
 class LearntClasses(MarginalClasses):
@@ -73,6 +72,7 @@ class LearntClasses(MarginalClasses):
             error=error,
             band=self._band,
             finer_band_pays=self._finer_band_pays(error),
+            is_round=self._is_round(),
         )
 
     def take_step(self, step: Step, rng: np.random.Generator) -> None:
@@ -133,8 +133,10 @@ class LearntClasses(MarginalClasses):
         if self._band == 0 or self.settings.band_limit:
             return True
         nats = bands.edge_signal(self.sample, self.basis, self.averages(), self.band_limit)
-        cost = bands.relative_cost(self.sample.diameter, self.band_limit)
-        return bool(self.sums.proportions() @ nats > cost * error)
+        promise = self.sums.proportions() @ nats
+        if self._is_round():  # its features cannot show before they are aligned on
+            promise += CHANCE_NATS
+        return bool(promise > error * bands.relative_cost(self.sample.diameter, self.band_limit))
 
     def _split_and_merge(self, rng: np.random.Generator) -> None:
         assert self.aligned is not None
@@ -187,9 +189,11 @@ class LearntClasses(MarginalClasses):
         self._set_sums(self.sums.in_finer_basis(old, self.basis, self.sample.mean_weights, detail))
 
     def _is_round(self) -> bool:
-        energies = power(self.averages()) @ (self.basis.orders > 0)
-        typical = np.expm1(self.sums.proportions() @ np.log1p(energies))
-        return bool(typical / 2 < np.log(DISTINCT_ANGLES))
+        """Tell whether a typical class is plain to see, but has nothing to align on."""
+        nats = power(self.averages()) / 2
+        parts = np.array([self.basis.orders == 0, self.basis.orders > 0]) @ nats.T
+        outline, features = weighted_quantile(parts, self.sizes, 0.5)
+        return bool(features < CHANCE_NATS < outline)
 
     def _random_detail(self, rng: np.random.Generator) -> np.ndarray:
         """Return (classes, functions) features. Nothing would align on a round class without."""
