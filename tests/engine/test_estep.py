@@ -11,7 +11,7 @@ from polargmm_scipion.engine.estep.posteriors import Matches, Posteriors
 from polargmm_scipion.engine.estep.priors import broad_priors, with_fitted_shifts
 from polargmm_scipion.engine.estep.search import Search, e_step
 from polargmm_scipion.engine.operators.fourier import power
-from polargmm_scipion.engine.operators.kernels.likelihood import FREEDOM, Priors
+from polargmm_scipion.engine.operators.kernels.likelihood import FREEDOM, STAY, Priors
 from polargmm_scipion.engine.parallel.pool import SERIAL, Pool
 from polargmm_scipion.engine.preparation.whitening import Batch
 
@@ -24,6 +24,18 @@ def references_of(basis, averages, weights, mirror=False):
     shares = np.ones(len(averages))
     plan = Plan(basis, averages, shares, weights, SearchOptions(72, mirror), SERIAL)
     return References(plan, averages, shares)
+
+
+def dense_evidence(basis, spectrum, averages):
+    """Sum the likelihood ratio over classes, and over fine grids of angles and shifts."""
+    steps = np.arange(-6, 6.01, 0.25)
+    grid = (steps + 1j * steps[:, None]).ravel()
+    student = stats.multivariate_t([0, 0], PRIORS.shift_variance * np.eye(2), df=FREEDOM)
+    log_prior = student.logpdf(np.column_stack([grid.real, grid.imag])) + np.log(0.25**2)
+    templates = np.concatenate([basis.rotate(a, np.radians(np.arange(360))) for a in averages])
+    products = (basis.expand(spectrum * basis.disc.ramps(grid)) @ templates.conj().T).real
+    joint = products - power(templates).sum(axis=1) / 2 + log_prior[:, None]
+    return special.logsumexp(joint) - np.log(len(templates))
 
 
 def test_the_e_step_matches_a_brute_force_sum_over_poses():
@@ -45,18 +57,32 @@ def test_the_e_step_matches_a_brute_force_sum_over_poses():
     found = Posteriors.blank(8)
     e_step(batch, [search], found)
 
-    steps = np.arange(-6, 6.01, 0.25)
-    grid, turns = (steps + 1j * steps[:, None]).ravel(), np.radians(np.arange(360))
-    student = stats.multivariate_t([0, 0], 9 * np.eye(2), df=FREEDOM)
-    log_prior = student.logpdf(np.column_stack([grid.real, grid.imag])) + np.log(0.25**2)
-    templates = np.concatenate([basis.rotate(a, -turns) for a in averages])
-    for n, spectrum in enumerate(spectra):
-        products = (basis.expand(spectrum * basis.disc.ramps(grid)) @ templates.conj().T).real
-        joint = products - power(templates).sum(axis=1) / 2 + log_prior[:, None] - np.log(720)
-        assert found.evidence[n] == pytest.approx(special.logsumexp(joint), abs=1)
+    dense = [dense_evidence(basis, spectrum, averages) for spectrum in spectra]
+    np.testing.assert_allclose(found.evidence, dense, atol=1)
     assert found.labels.tolist() == [0, 1] * 4
     assert np.abs(found.shifts - shifts).max() < 1.5
     assert np.abs(np.angle(np.exp(1j * (found.angles - angles)))).max() < 0.2
+
+
+@pytest.mark.parametrize("order", [2, 3, 1000])
+def test_a_symmetric_or_round_reference_finds_its_shift_and_earns_its_due(order):
+    """Its angles are equally good, but pull the shift in directions that cancel."""
+    basis, ones = make_basis(48)
+    rng = np.random.default_rng(0)
+    average = 4 * encode(basis, blobs(48, 1)) * (basis.orders % order == 0)
+    shifts = 1.5 * np.exp(2j * np.pi * rng.random(8))
+    turned = basis.rotate(average, rng.uniform(0, 6, 8))
+    batch = Batch.of(turned, basis, ones)
+    batch.spectra[:] *= basis.disc.ramps(-shifts)
+    found = Posteriors.blank(8)
+    e_step(
+        batch,
+        [Search(np.arange(8), references_of(basis, average, ones), PRIORS, reach=STAY)],
+        found,
+    )
+    assert np.abs(found.shifts - shifts).max() < 0.4
+    dense = [dense_evidence(basis, spectrum, average) for spectrum in batch.spectra]
+    np.testing.assert_allclose(found.evidence, dense, atol=1)
 
 
 def turned_copies(count, mirror):

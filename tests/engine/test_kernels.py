@@ -73,7 +73,7 @@ class Problem:
     def weigh(self, pairs, tasks, priors=PRIORS, classes=CLASSES):
         passes = np.array([(0, task) for task in tasks])
         growths = np.array([2.0])
-        return weigh(*self.data, pairs, (self.level,) * 3, passes, growths, priors, classes, True)
+        return weigh(*self.data, pairs, (self.level,) * 2, passes, growths, priors, classes, True)
 
     def energies(self, row):
         return self.ring_powers @ self.weights[row, : self.basis.disc.rings]
@@ -178,16 +178,18 @@ def test_weighing_sums_over_angles_and_averages_the_turned_image(seed, deviation
         ratio += special.logsumexp(gain * (products - peak)) - special.logsumexp(p.log_prior)
         ratio += np.log(pair["variance"] / PRIORS.shift_variance) + 1 - pair["variance"] * precision
 
-        mean = special.softmax(gain * products) @ turned
+        best = np.abs(apart).argmin()
         own = slopes[pair["template"]]
         into_class = np.exp(1j * pair["angle"])
         step = (complex(pair["x"], pair["y"]) - p.shifts[row]) * into_class
         pull = offset * into_class * precision
-        gradient = (own.conj() @ mean).real @ [1, 1j] - pull
+        gradient = (own.conj() @ turned[best]).real @ [1, 1j] - pull
         ratio += (gradient * step.conjugate()).real / 2
         assert (pair["energy"], pair["gain"]) == pytest.approx((energy, gain), rel=1e-3)
         assert pair["ratio"] == pytest.approx(ratio, abs=0.05)
-        assert_close(aligned[row], mean - [step.real, step.imag] @ own, 0.02)
+        moved = turned[best] - [step.real, step.imag] @ own
+        mean = special.softmax(gain * products) @ p.basis.rotate(moved, p.angles - p.angles[best])
+        assert_close(aligned[row], mean, 0.02)
 
 
 @each_seed

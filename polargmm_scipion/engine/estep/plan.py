@@ -112,8 +112,7 @@ class References:
         posed = plan.in_both_hands(images)
         shares = np.resize(proportions, len(posed))
         log_shares = np.log(shares / shares.sum(), dtype=np.float32)
-        levels = [detail.level(posed, log_shares) for detail in plan.levels]
-        self.levels = (*levels, levels[-1])[:3]
+        self.levels = tuple(detail.level(posed, log_shares) for detail in plan.levels)
         self._all_outlines = plan.outline.level(posed, log_shares)
         templates = take(self._all_outlines.templates, plan.outlined)
         self.outline = self._all_outlines._replace(templates=templates)

@@ -79,7 +79,7 @@ def signatures() -> dict[Any, tuple[Any, ...]]:
         transform_back: (spectra, 0, cubes, table, points, cube),
         add_turned: (cube, vector, marks, matrix, rows, matrix),
         screen: (matrix, matrix, pairs, table, points, level, level, priors, 0),
-        weigh: (matrix, matrix, pairs, (level,) * 3, table, np.empty(1), priors, 0, True),
+        weigh: (matrix, matrix, pairs, (level, level), table, np.empty(1), priors, 0, True),
     }
     return {kernel: tuple(map(numba.typeof, values)) for kernel, values in examples.items()}
 

@@ -193,11 +193,22 @@ def step_to_peak(basis: Expansion, angles: Angles, angle: Vector, work: Workspac
 
 
 @routine
-def average_over_angles(basis: Expansion, angles: Angles, work: Workspace) -> None:
+def turn_series(basis: Expansion, angle: Vector, work: Workspace) -> None:
+    """Make `work.series` that of images which have been turned by `angle`."""
+    fill_phasors(0 - angle, splat(0.0), work.phasors)
+    for order in range(len(basis.orders)):
+        u, v = load_complex(work.series, order)
+        c, s = load_complex(work.phasors, basis.orders[order, 0])
+        store_complex(work.series, order, times(u, v, c, s))
+
+
+@routine
+def average_over_angles(basis: Expansion, angles: Angles, now: Vector, work: Workspace) -> None:
     """Average `work.images` over all turns, with `work.products` as their probabilities.
 
-    That multiplies order m by E[exp(i m angle)].
+    They are at the angle `now`, so that multiplies order m by E[exp(i m (angle - now))].
     """
+    fill_phasors(0 - now, splat(0.0), work.phasors)
     shares = work.products
     for t in range(len(angles.values)):
         # Fold the four quarters into the weights of cos and sin: for even orders, then for odd.
@@ -213,7 +224,8 @@ def average_over_angles(basis: Expansion, angles: Angles, work: Workspace) -> No
             a, b = load_complex(shares, 2 * t + m % 2)
             real += a * angles.table[t, order, 0]
             imag += b * angles.table[t, order, 1]
-        store_complex(work.phasors, m, (real, imag))
+        c, s = load_complex(work.phasors, m)
+        store_complex(work.phasors, m, times(real, imag, c, s))
     steer(basis.orders, work.phasors, work.images)
 
 

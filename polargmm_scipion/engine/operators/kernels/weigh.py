@@ -29,6 +29,7 @@ from .steerable import (
     rotate,
     step_to_peak,
     try_angles,
+    turn_series,
 )
 from .tiles import cos, exp, gather, log, new_tile, scatter, sin, times
 
@@ -53,8 +54,8 @@ def weigh(
 
     `spectra` is (particles, 2 * frequencies) and `weights` (particles, rings).
     Return the pairs that are left, the place of each particle's best, and (pairs, 2 * functions)
-    aligned images, which have no columns without `align`. A margin over a rival that has been
-    dropped is multiplied by its level's `growths`.
+    posterior means of the aligned images, which have no columns without `align`. The last pass
+    must WEIGH. A margin over a rival that has been dropped is multiplied by its level's `growths`.
     """
     best = np.empty(len(pairs), np.intp)
     aligned = np.empty((0, 0), np.float32)
@@ -75,10 +76,12 @@ def weigh(
         for start in range(0, len(pairs), LANES):
             some = slice(start, start + LANES)
             tile = pairs[some]
-            _weigh_tile(
+            angle = _weigh_tile(
                 spectra, weights, tile, level, priors, final, tiles, work, own, ring_weights
             )
-            scatter(tiles.images, aligned[some])
+            if columns:
+                average_over_angles(basis, level.angles, angle, work)
+                scatter(tiles.images, aligned[some])
         if final:
             particles = share_out(pairs, level.templates.log_shares, classes, best)
         if task == PRUNE:
@@ -98,11 +101,15 @@ def _weigh_tile(
     work: Workspace,
     own: np.ndarray,
     ring_weights: np.ndarray,
-) -> None:
+) -> Vector:
     """Fill in each pair's angle and energy, and take a Gauss-Newton step on its shift.
 
-    If `final`, also fill in its variance, gain and ratio, and leave the posterior mean of the image
-    in the template's frame in `work.images`.
+    Leave the image in that pose in `work.images`, and return the angle of the grid that it is at.
+    If `final`, also fill in the pair's variance, gain and ratio, and leave the probability of each
+    angle in `work.products`.
+
+    The step is taken at the best angle. In the mean over angles, the pulls of a symmetric or round
+    template would cancel, and it would lose its particles to any template that is less symmetric.
     The ratio and the image follow the step by a Taylor series, which spares another expansion.
     `own` and `ring_weights` are tiles for each lane's template and weights.
     """
@@ -134,17 +141,16 @@ def _weigh_tile(
     turn = step_to_peak(basis, angles, angle, work)
     to_lanes(tile["angle"], frame + angle + turn)
     to_lanes(tile["energy"], energy)
-    # A strong particle's peak is narrower than the grid's step, so the grid is laid on it.
-    rotate(basis, turn if final else angle + turn, work)
+    rotate(basis, angle + turn, work)
 
     ratio = splat(0.0)
     if final:
-        correlate_each(basis.orders, own, work)
+        # A strong particle's peak is narrower than the grid's step, so the grid is laid on it.
+        turn_series(basis, turn, work)
         peak = try_angles(basis, angles, work)[0]
         gain = mean_gain(priors.contrast_variance, peak, energy)
         ratio = log_ratio(priors.contrast_variance, peak, energy)
         ratio += log(_softmax(work.products, peak, gain)) - angles.log_total
-        average_over_angles(basis, angles, work)
         to_lanes(tile["variance"], variance)
         to_lanes(tile["gain"], gain)
     if priors.shift_limit:  # less the Kullback-Leibler divergence of the shift's posterior
@@ -156,6 +162,7 @@ def _weigh_tile(
         )
     if final:
         to_lanes(tile["ratio"], ratio)
+    return angle
 
 
 @routine
