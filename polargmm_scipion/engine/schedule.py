@@ -226,7 +226,7 @@ class ClassSchedule(Schedule):
         self.judged_at = self.iteration
         self.judged_likelihood = likelihood
         # A round particle's features grow from next to nothing, so any rise counts at first.
-        patient = progress.is_round and self.phase is Phase.SHARPENING
+        patient = progress.is_round and self.phase is not Phase.OUTLINES
         return bool(rise > (0 if patient else progress.error))
 
     def state(self) -> State:

@@ -34,10 +34,12 @@ def test_a_set_number_of_iterations_is_exact_and_too_few_do_not_converge():
 
 def test_the_band_opens_for_fine_detail_although_half_the_picks_are_junk():
     rng = np.random.default_rng(0)
-    ring, studs = studded_shell(rng, 0.6)
+    _, studs = studded_shell(rng, 0.6)
+    club = 2 * blob(-4, 2.5) + 1.5 * blob(5, 2)  # a round one gets the benefit of the doubt
+    junk = 2 * (blob(4, 2.5) + blob(-3 + 4j, 2.5) + blob(-3 - 4j, 2.5))
     labels, psi = np.arange(800) % 2, rng.uniform(-np.pi, np.pi, 800)
-    smooth = Particles(noisy([ring, 2 * blob(3, 5)], labels, rng, psi), 3.0)
-    detailed = replace(smooth, images=noisy([ring + 0.3 * studs, 2 * blob(3, 5)], labels, rng, psi))
+    smooth = Particles(noisy([club, junk], labels, rng, psi), 3.0)
+    detailed = replace(smooth, images=noisy([club + 0.3 * studs, junk], labels, rng, psi))
     coarse, fine = (run(each, 4, diameter=80, max_shift=6) for each in (smooth, detailed))
     assert fine.band_limit < 7 < coarse.band_limit
 
@@ -49,8 +51,13 @@ def test_a_faint_round_particle_is_fitted_until_its_features_have_grown():
     result = run(Particles(images, 4.0), 3, diameter=110, max_shift=None)
     average = result.classes.averages[0]
     turned = np.array([posed(average, angle) for angle in np.radians(np.arange(0, 360, 2))])
+    # The studs move the centre of mass, so the ring may lie a little off the middle.
+    round_ = np.array([ring**0, ring, turned.mean(axis=0), *np.gradient(ring)])
+    axes = np.linalg.qr(round_.reshape(len(round_), -1).T)[0]
+    features = np.array([studs, *turned]).reshape(-1, ring.size)
+    features -= features @ axes @ axes.T
     assert result.converged
-    assert max(correlation(each - turned.mean(axis=0), studs) for each in turned) > 0.75
+    assert np.corrcoef(features)[0, 1:].max() > 0.8
 
 
 def off_centre(share, pixels):
@@ -116,6 +123,22 @@ def test_true_references_that_differ_by_a_small_partner_split_a_mixture_evenly()
     start = Model(37 * references, pixel_size)
     labels = run(Particles(images, pixel_size), None, start, align_only=True).particles.labels
     assert labels.mean() == pytest.approx(0.5, abs=0.06)
+
+
+def test_true_references_sort_a_partner_on_a_symmetric_core_as_well_as_can_be():
+    half = 1.5 * (blob(4, 2) + blob(7 + 4j, 1.5) + blob(-2 + 6j, 1.3))
+    core = half + posed(half, np.pi)
+    partner = 0.9 * blob(-9 + 5j, 1.3)
+    truth = np.arange(2000) % 2
+    images = noisy([core, core + partner], truth, np.random.default_rng(0))
+    start = Model(np.array([core, core + partner]), 7.0)
+    labels = run(Particles(images, 7.0), None, start, align_only=True).particles.labels
+
+    # Given its pose, a particle has the partner at one of two places, or at neither.
+    strength = np.linalg.norm(partner)
+    seen = np.random.default_rng(1).normal(size=(2000, 2)) + np.outer(truth, [strength, 0])
+    best = np.mean((np.exp(strength * seen - strength**2 / 2).mean(axis=1) > 1) == truth)
+    assert best < 0.85 and np.mean(labels == truth) > best - 0.04
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -18,7 +18,7 @@ class Iteration(NamedTuple):
     classes: int
 
 
-def follow(schedule, rise, bands=3, paying=None, through_checkpoints=None):
+def follow(schedule, rise, bands=3, paying=None, is_round=False, through_checkpoints=None):
     """Play the model's part. The likelihood gains `rise(iterations done)` in each iteration."""
     iterations = []
     likelihood = 0.0
@@ -28,7 +28,8 @@ def follow(schedule, rise, bands=3, paying=None, through_checkpoints=None):
         iterations.append(Iteration(schedule.phase, band, classes))
         likelihood += rise(schedule.iteration)
         foreseen = schedule.may_split(band)
-        step = schedule.advance(Progress(likelihood, ERROR, band, band + 1 < (paying or bands)))
+        pays = band + 1 < (paying or bands)
+        step = schedule.advance(Progress(likelihood, ERROR, band, pays, is_round))
         assert (step is Step.FINISH) == schedule.done
         if step is Step.SPLIT_AND_MERGE:
             assert foreseen
@@ -104,3 +105,13 @@ def test_a_fixed_schedule_only_continues_and_finishes():
     schedule = FixedSchedule(3)
     assert [schedule.advance(None) for _ in range(3)] == [Step.CONTINUE] * 2 + [Step.FINISH]
     assert schedule.done and schedule.converged is None
+
+
+def test_a_round_particle_is_fitted_while_its_likelihood_rises_at_all():
+    def rise(done):
+        return ERROR / 10 if done < 40 else 0.0
+
+    schedule = ClassSchedule(CLASSES, 4)
+    iterations = follow(schedule, rise, bands=4, is_round=True)
+    assert schedule.converged and len(iterations) > 40
+    assert len(follow(ClassSchedule(CLASSES, 4), rise, bands=4)) < 25

@@ -78,9 +78,9 @@ class LearntClasses(MarginalClasses):
     def take_step(self, step: Step, rng: np.random.Generator) -> None:
         if step is Step.SPLIT_AND_MERGE:
             self._split_and_merge(rng)
-        self.aligned = None
-        if step in (Step.CONTINUE, Step.OPEN_BAND):
+        else:
             self._recentre()
+        self.aligned = None
         if step is Step.OPEN_BAND:
             self._open_band(rng)
         if step is Step.FINISH and not self.sample.filaments:
