@@ -41,7 +41,7 @@ class Checkpointer:
         return unprefixed(section, self._state)
 
     def note(self, section: str, state: State) -> None:
-        """Put a finished section into all later checkpoints."""
+        """Put a finished section into all later checkpoints. Its arrays are not copied."""
         self._state.update(prefixed(section, state))
 
     def save(self, section: str, state: Callable[[], State]) -> None:

@@ -10,7 +10,7 @@ from .models.class_model import ClassModel
 from .parallel.pool import Pool
 from .runtime import Runtime
 
-#: Microseconds that it takes to read and prepare a pixel, as measured on an AMD EPYC. Stages' costs
+#: Microseconds that it takes to read and prepare a pixel, roughly. The costs of the stages
 #: only steer the estimate of the time remaining.
 PIXEL_COST = 0.012
 

@@ -54,3 +54,4 @@ def run_pass(
         for column in columns.values():
             column[rows] = pool.assemble(column[mine], mine - start, len(rows))
         checkpointer.save(section, partial(state, start + len(rows)))
+    checkpointer.note(section, state(count))

@@ -67,7 +67,7 @@ class Run:
 @contextmanager
 def open_run(particles: Particles, settings: Settings, runtime: Runtime | None) -> Iterator[Run]:
     runtime = runtime or Runtime()
-    with compiling_pool(runtime, searches=settings.model == "marginal") as pool:
+    with compiling_pool(runtime, searches=settings.model != "polar") as pool:
         yield Run(particles, settings, runtime, pool)
 
 
@@ -89,7 +89,7 @@ def compiling_pool(runtime: Runtime, searches: bool = True) -> Iterator[Pool]:
 
 
 def _are_filaments(particles: Particles, settings: Settings) -> bool:
-    if settings.model != "marginal":
+    if settings.model == "polar":
         if settings.filaments:
             raise InputError("the polar model cannot treat filaments; use the marginal model")
         return False

@@ -11,7 +11,8 @@ import numpy as np
 
 from .columns import State
 
-#: Where a fit of 2D classes is given up. Few of the faintest specimens need half as many.
+#: Of a fit of 2D classes: what most specimens of the panel take, and where a fit is given up.
+USUAL_ITERATIONS = 28
 MOST_ITERATIONS = 100
 #: That a step needs to show in the likelihood: the first fills the new classes or the new band.
 ITERATIONS_TO_SHOW = 2
@@ -84,20 +85,22 @@ class Phase(Enum):
     SPLITTING = "splitting"  # in the second band, views are told apart and rare ones get classes
     MERGING = "merging"  # the spare classes are given up
     SHARPENING = "sharpening"  # finer bands are opened for as long as they pay
-    SETTLING = "settling"  # the iterations are running out, and the classes stay as they are
+    SETTLING = "settling"  # no more splits: a set number of iterations is seen out
     DONE = "done"
 
 
 class ClassSchedule(Schedule):
     """Takes a fit of 2D classes through its phases.
 
-    A phase or a band lasts while the likelihood rises by more than its standard error (Breiman et
-    al. 1984, Classification and Regression Trees, section 3.4.3). The fit has converged when the
-    likelihood no longer rises while SHARPENING, and no finer band pays. It then ends, unless the
-    user has set the number of iterations. `_step_by_likelihood` has these rules.
+    `_step_by_likelihood` has the usual rules. After a step it waits for ITERATIONS_TO_SHOW, and
+    then judges the likelihood against the last judgement. A phase or a band lasts while that rises
+    by more than its standard error (Breiman et al. 1984, Classification and Regression Trees,
+    section 3.4.3). The first judgement in a band always counts as a rise, and MERGING takes its
+    rounds regardless. The fit has converged when the likelihood no longer rises while SHARPENING,
+    and no finer band pays. It then ends, unless the user has set the number of iterations.
 
-    `_step_by_deadline` overrules them, so that a fit that meets its limit has still been through
-    all bands, and has the classes that were asked for.
+    `_step_by_deadline` overrules them, so that a fit that meets its limit ends with the classes
+    that were asked for. Given two iterations for each band, it has also opened all that pay.
     """
 
     _STORED = "converged", "last_step", "merges_left", "judged_at", "judged_likelihood", "is_round"
@@ -128,8 +131,7 @@ class ClassSchedule(Schedule):
             return self.iteration
         if not self._stops_early:
             return self.limit
-        usual = (self._bands + MERGE_ROUNDS) * 2 * ITERATIONS_TO_SHOW
-        return max(usual, self.iteration + ITERATIONS_TO_SHOW)
+        return max(USUAL_ITERATIONS, self.iteration + ITERATIONS_TO_SHOW)
 
     @property
     def first_classes(self) -> int:

@@ -17,7 +17,7 @@ from ..preparation.whitening import Batch, Preparation
 from .averages import Aligner, class_average, output_canvas
 
 #: Averages are summed this many times as far out in frequency as they are known to have signal.
-#: Beyond it would be wasted work. Simulated classes resolve up to 1.3 times their band limit.
+#: Beyond it would be wasted work. Classes of simulated apoferritin resolve 1.2 times their band.
 SUMMING_MARGIN = 1.5
 #: A class is summed again, further out, unless its sums reach this many times as far as its signal.
 LEAST_MARGIN = 1.05
@@ -44,6 +44,13 @@ class HalfSets(NamedTuple):
     weights: np.ndarray  # (2, rings)
 
 
+class _BlockSums(NamedTuple):
+    size: int  # particles
+    slots: np.ndarray  # 2 * class + half, for those that have members here
+    images: np.ndarray  # (slots, pixels)
+    weights: np.ndarray  # (slots, rings)
+
+
 class _ImageSums:
     """The aligned images of each half set of some classes, summed on the disc of `prepare`."""
 
@@ -60,10 +67,13 @@ class _ImageSums:
         match: Callable[[np.ndarray, Batch], Matches],
         sign: int = 1,
     ) -> Iterator[int]:
-        """Read and `match` this rank's `rows`, and add every rank's. Yield each block's size."""
+        """Read and `match` this rank's `rows`, and add every rank's. Yield each block's size.
+
+        The sums change only once all has been yielded.
+        """
         prepare = self.prepare
 
-        def work(places: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def work(places: np.ndarray, batch: Batch) -> _BlockSums:
             own = rows[places]
             matches = match(own, batch)
             if batch.rejection.any():
@@ -73,17 +83,22 @@ class _ImageSums:
                 batch = take(batch, usable)
             slots, members = np.unique(2 * matches.labels + halves[own], return_inverse=True)
             belongs = (members == np.arange(len(slots))[:, None]).astype(np.float32)
-            return slots, self.align(batch.spectra, matches, members), belongs @ batch.weights
+            return _BlockSums(
+                size=len(places),
+                slots=slots,
+                images=self.align(batch.spectra, matches, members),
+                weights=belongs @ batch.weights,
+            )
 
         images = np.zeros_like(self.images)
         weights = np.zeros_like(self.weights)
         size = int(np.clip(SUMMING_PIXELS // prepare.particles.box**2, 4, BLOCK))
         for block in prepare.map(work, rows, prepare.disc, size):
             # One by one, since indexing with all slots at once would copy the sums.
-            for slot, image, weight in zip(*block):
+            for slot, image, weight in zip(block.slots, block.images, block.weights):
                 images[divmod(slot, 2)] += image
                 weights[divmod(slot, 2)] += weight
-            yield size
+            yield block.size
         self.images += sign * prepare.pool.sum(images)
         self.weights += sign * prepare.pool.sum(weights)
 

@@ -36,8 +36,9 @@ class Components:
     ) -> None:
         """`references` is (references, functions) in `whole`, and `band` is in 1/Å."""
         functions, basis, references = _low_passed(whole, references, mean_weights, band)
-        # A bright reference counts no more than a typical one, and a rare one no less.
-        energies = power(references).sum(axis=1, keepdims=True)
+        # A reference with strong features counts no more than a typical one, and a rare one no
+        # less. Otherwise a few classes of junk would hide the faint features of a round particle.
+        energies = power(references) @ (basis.orders[:, None] > 0)
         shares = 1 / (energies + np.median(energies) + 1e-20)
         covariance = basis.covariance(references * (shares / shares.sum()), references)
         values, vectors = basis.eigenvectors(covariance)

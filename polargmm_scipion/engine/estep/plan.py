@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from copy import copy
 from functools import lru_cache
 from typing import NamedTuple
@@ -42,10 +43,10 @@ class SearchOptions(NamedTuple):
 class Plan:
     """Suits any references that are close to those that it was made from."""
 
-    #: Where the shortlisted references are weighed, each level dropping some for the next.
-    levels: list[Detail]
-    #: (levels - 1,) from each level to the next, of the energy that references differ by.
-    growths: np.ndarray
+    outline: Detail  # locates a particle
+    screen: Detail  # tries all references, and weighs the likely ones
+    whole: Detail  # weighs those that are left
+    growth: float  # from the screen to the whole, of the energy that references differ by
 
     def __init__(
         self,
@@ -77,12 +78,12 @@ class Plan:
         )
         if _is_too_faint(screen, whole, len(posed)):
             screen = components(FINE_SCREEN_CYCLES)
-        self.outline, *self.levels = pool.together(
+        self.outline, self.screen, self.whole = pool.together(
             lambda: detail(outline.basis, outline.projection, screen=True),
             lambda: detail(screen.basis, screen.projection, screen=True),
             lambda: detail(basis, None, screen=False),
         )
-        self.growths = np.array([whole.band_energy / (screen.energy + 1e-20)])
+        self.growth = whole.band_energy / (screen.energy + 1e-20)
         shares = np.resize(proportions, len(posed))
         #: The references whose outlines are tried on the wide grid.
         self.outlined = covering(self.outline.project(posed), outline.basis.orders, shares)
@@ -97,7 +98,9 @@ class Plan:
         """Return where each reach's shifts start and end, (reaches, 2), and the shifts."""
         period = self.options.diameter / np.minimum(self._cycles, [SCREEN_CYCLES, LOCATING_CYCLES])
         near_step, wide_step = period / GRID_STEPS
-        rings = self.options.shift_rings or max(round(priors.shift_limit / wide_step + 0.2), 1)
+        # Each ring covers the shifts up to a third of a step beyond it.
+        needed = max(math.ceil(priors.shift_limit / wide_step - 1 / 3), 1)
+        rings = self.options.shift_rings or needed
         return _shift_grids(priors.shift_limit, priors.reach_along, near_step, rings)
 
 
@@ -112,7 +115,8 @@ class References:
         posed = plan.in_both_hands(images)
         shares = np.resize(proportions, len(posed))
         log_shares = np.log(shares / shares.sum(), dtype=np.float32)
-        self.levels = tuple(detail.level(posed, log_shares) for detail in plan.levels)
+        self.screen = plan.screen.level(posed, log_shares)
+        self.whole = plan.whole.level(posed, log_shares)
         self._all_outlines = plan.outline.level(posed, log_shares)
         templates = take(self._all_outlines.templates, plan.outlined)
         self.outline = self._all_outlines._replace(templates=templates)
@@ -131,7 +135,8 @@ class References:
 
         alone = copy(self)
         alone.images = self.images[[label]]
-        alone.levels = tuple(map(own, self.levels))
+        alone.screen = own(self.screen)
+        alone.whole = own(self.whole)
         alone.outline = own(self._all_outlines)
         return alone
 

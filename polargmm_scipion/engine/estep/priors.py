@@ -8,10 +8,10 @@ from ..operators.fourier import power
 from ..operators.kernels.likelihood import FREEDOM, Priors
 from .posteriors import Posteriors
 
-#: Of the diameter: how far shifts are searched by default. It takes in nearly all the picks of the
-#: real beta-galactosidase, and stays well short of the next particle.
+#: Of the diameter: how far shifts are searched by default. It is a judgement of how well people and
+#: programs pick, and a fit widens it if it is wrong.
 USUAL_SHIFT_LIMIT = 1 / 6
-#: The standard deviation of the particles' contrast, where it is not learnt.
+#: The standard deviation of the particles' contrast. Learning it gained nothing on the panel.
 CONTRAST_DEVIATION = 0.1
 
 

@@ -4,9 +4,9 @@
    coarse grid of all shifts.
 2. All references are screened around what that finds, or around the particle's last shift, on the
    strongest components.
-3. The few that might be right each take a step off the grid, and are weighed on more and more
-   components. Each level's posterior is right for the data that it has seen, so a reference that
-   it finds improbable goes no further.
+3. The few that might be right each take a step off the grid, and are weighed on those components.
+   That posterior is right for the data that it has seen, so an improbable one goes no further.
+4. The others take another step, and are weighed on all functions.
 
 The result is the posterior of equations 2 and 3 of docs/method.md. Two calls of kernels do all the
 work on a block of particles, so threads hardly wait for the interpreter.
@@ -122,21 +122,20 @@ def _search_block(particles: Prepared, search: Search, rows: np.ndarray, align: 
         _starts(search, rows),
         *plan.shift_grids(priors),
         references.outline,
-        references.levels[0],
+        references.screen,
         priors,
         plan.options.candidates,
     )
-    last = len(plan.levels) - 1
-    passes = [(0, CLIMB)] if search.polish and priors.shift_limit else []
-    passes += [(level, PRUNE) for level in range(last)]
-    passes += [(last, WEIGH)]
+    passes = [(0, PRUNE), (1, WEIGH)]  # the level, and what to do there
+    if search.polish and priors.shift_limit:
+        passes.insert(0, (0, CLIMB))
     pairs, best, aligned = weigh(
         spectra,
         particles.weights,
         pairs,
-        references.levels,
+        (references.screen, references.whole),
         np.array(passes),
-        plan.growths,
+        np.array([plan.growth]),
         priors,
         len(references),
         align,

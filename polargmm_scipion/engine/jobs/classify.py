@@ -11,7 +11,7 @@ from ..averaging.last_pass import LastPass
 from ..em import run_em
 from ..inputs import Model, Particles, Settings
 from ..models.class_model import ClassModel
-from ..models.classes.given import GivenClasses
+from ..models.classes.given import ALIGNING_ITERATIONS, GivenClasses
 from ..models.classes.learnt import LearntClasses
 from ..models.polar.fit import PolarClasses
 from ..monitor import PIXEL_COST
@@ -19,9 +19,17 @@ from ..preparation.sample import Sample, draw_rows
 from ..results import Classification
 from ..run import Run, open_run
 from ..runtime import Runtime
+from ..schedule import USUAL_ITERATIONS
 from ..selection.judge import Judge
 from ..summary import summarise
 
+#: By the model's name, and by whether the given classes are to stay as they are.
+CLASS_MODELS: dict[tuple[str, bool], type[ClassModel]] = {
+    ("marginal", False): LearntClasses,
+    ("marginal", True): GivenClasses,
+    ("polar", False): PolarClasses,
+    ("polar", True): PolarClasses,
+}
 #: Particles that the classes are fitted on. At the least, a view at 0.2% has 30 members, which is
 #: enough to found a class. A large set gives a tenth of itself, within bounds that only save time.
 SMALLEST_SAMPLE = 15_000
@@ -29,11 +37,10 @@ LARGEST_SAMPLE = 40_000
 FEWEST_PER_CLASS = 200
 MOST_PER_CLASS = 600
 ALIGNING_SAMPLE = 2000  # only the scale of the references and the spread of the shifts are learnt
-#: Microseconds that an iteration takes for a particle, and for each class; and the iterations of a
-#: usual fit. Like PIXEL_COST, they only steer the estimate of the time remaining.
+#: Microseconds that an iteration takes for a particle, and for each class. Like PIXEL_COST, they
+#: only steer the estimate of the time remaining.
 SEARCH_COST = 80
 CLASS_COST = 1.5
-USUAL_ITERATIONS = 20
 
 
 def classify(
@@ -106,9 +113,7 @@ def _sample_rows(run: Run, settings: Settings, classes: int) -> np.ndarray:
 def _new_model(
     run: Run, rows: np.ndarray, settings: Settings, classes: int, start: Model | None
 ) -> ClassModel:
-    kind: type[ClassModel] = GivenClasses if settings.align_only else LearntClasses
-    if settings.model == "polar":
-        kind = PolarClasses
+    kind = CLASS_MODELS[settings.model, settings.align_only]
     finest = kind.finest_detail(settings, run.diameter, run.prepare.disc.side)
     sample = Sample(run.prepare, rows, run.diameter / finest, run.runtime, run.duplicates)
     return kind(sample, settings, run.max_shift, min(classes, sample.count), start)
@@ -118,9 +123,9 @@ def _costs(particles: Particles, fitted: int, classes: int, settings: Settings) 
     """Return each stage's rough cost in microseconds."""
     reading = PIXEL_COST * particles.box**2
     searching = SEARCH_COST + CLASS_COST * classes
-    iterations = 3 if settings.align_only else settings.iterations or USUAL_ITERATIONS
+    iterations = ALIGNING_ITERATIONS if settings.align_only else settings.iterations
     return {
         "prepare": fitted * reading,
-        "fit": fitted * iterations * searching,
+        "fit": fitted * (iterations or USUAL_ITERATIONS) * searching,
         "average": len(particles) * 3 * reading + (len(particles) - fitted) * 4 * searching,
     }

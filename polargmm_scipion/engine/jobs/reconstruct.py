@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ab_initio import first_map
-from ..columns import put
 from ..em import run_em
 from ..estep.plan import FINE_SCREEN_CYCLES
 from ..inputs import Particles, Settings
@@ -29,7 +28,7 @@ from ..validation.verdict import verdict
 
 
 class Refinement(NamedTuple):
-    """More of any would cost time, and hardly change the maps of the real sets."""
+    """Limits on time, which keep a map to about a minute."""
 
     particles: int
     cycles: float  # across the diameter
@@ -57,7 +56,7 @@ def reconstruct(
     classified = Classified.of(classes) if isinstance(classes, Classification) else classes
     classified.check(particles, seed)
     group = point_group(symmetry)
-    good = classified.good
+    good = classified.good & (classified.labels >= 0)
     if classified.origins is not None:
         particles = replace(particles, origins=classified.origins)
     settings = Settings(
@@ -69,12 +68,12 @@ def reconstruct(
     with open_run(particles, settings, runtime) as run:
         monitor = run.monitor
         monitor.expect(**_costs(particles, int(good.sum())))
-        deal = _Deal(run, seed)
+        sampler = _Sampler(run, seed)
 
         with monitor.stage("prepare"):
-            outlines = deal.sample(good, FIRST_REFINEMENT.particles, OUTLINE_CYCLES)
+            outlines = sampler.sample(good, FIRST_REFINEMENT.particles, OUTLINE_CYCLES)
             run.prepare.move_origins(centring_shifts(outlines, classified))
-            sample = deal.sample(good, FIRST_REFINEMENT.particles, FIRST_REFINEMENT.cycles)
+            sample = sampler.sample(good, FIRST_REFINEMENT.particles, FIRST_REFINEMENT.cycles)
 
         with monitor.stage("start") as report:
             start, agreement = first_map(sample, classified, group, seed, run.checkpointer, report)
@@ -85,13 +84,12 @@ def reconstruct(
             run_em(first, [seed], run.checkpointer, "refine")
             references = first.references()
             baseline = Baseline(band, classified)
-            explained = baseline.explained(
-                left_out_evidence(sample, references, first.found.shifts)
-            )
+            evidence = left_out_evidence(sample, references, first.found.shifts)
+            explained = baseline.explained(evidence)
 
         with monitor.stage("score") as report:
             matches, scores, rejection = score_picks(
-                run.prepare, first, references, good, deal.halves, run.checkpointer, report
+                run.prepare, first, references, good, sampler.halves, run.checkpointer, report
             )
             angles = band.euler_angles(matches)
             scf = sampling_factor(directions_of(angles[good & (rejection == 0)]), group)
@@ -102,15 +100,12 @@ def reconstruct(
             run.prepare.move_origins(matches.shifts)
 
         with monitor.stage("finish"):
-            last = _last_model(deal, first, selected)
+            last = _last_model(sampler, first, selected)
             run_em(last, [seed], run.checkpointer, "finish")
             refined = last.sample.gather_table(last.found.matches)
+            angles[last.sample.all_rows] = last.band.euler_angles(refined)
             shifts = np.zeros(len(particles), complex)
-            put(
-                (angles, shifts),
-                last.sample.all_rows,
-                (last.band.euler_angles(refined), refined.shifts),
-            )
+            shifts[last.sample.all_rows] = refined.shifts
 
     maps = last.maps
     band_limit = run.diameter / last.band.cycles
@@ -131,7 +126,7 @@ def reconstruct(
         particles=Poses(
             angles=angles,
             origins=run.prepare.in_pixels(shifts),
-            halves=deal.halves,
+            halves=sampler.halves,
             scores=scores,
             selected=selected,
             duplicate=duplicate,
@@ -143,7 +138,7 @@ def reconstruct(
     )
 
 
-class _Deal:
+class _Sampler:
     """The particles in a random order, and in two half sets that hold for the whole job."""
 
     def __init__(self, run: Run, seed: int) -> None:
@@ -158,11 +153,11 @@ class _Deal:
         return Sample(self._run.prepare, rows, cycles, self._run.runtime, halves=self.halves)
 
 
-def _last_model(deal: _Deal, first: RefinedMap, selected: np.ndarray) -> RefinedMap:
+def _last_model(sampler: _Sampler, first: RefinedMap, selected: np.ndarray) -> RefinedMap:
     """The band is finer if the first map's halves still agree near the edge of their own."""
     reach = first.sample.diameter / first.maps.resolution(threshold=0.5)
     cycles = LAST_REFINEMENT.cycles if reach >= FIRST_REFINEMENT.cycles - 2 else first.band.cycles
-    sample = deal.sample(selected, LAST_REFINEMENT.particles, cycles)
+    sample = sampler.sample(selected, LAST_REFINEMENT.particles, cycles)
     band = Projections(sample, cycles, first.band.group, fine=True)
     priors = first.estimate.priors._replace(shift_mean=0j)  # the origins have taken it up
     start = first.estimate._replace(priors=priors)

@@ -2,7 +2,7 @@
 
 To add a model, derive from `Mixture`, and hand it to `em.run_em` in a job. `maps/refinement.py` is
 a short example. A model of 2D classes derives from `class_model.ClassModel` instead, and is named
-in `inputs.MODELS` and in `jobs/classify.py`.
+in `inputs.MODELS` and in `jobs.classify.CLASS_MODELS`.
 """
 
 from __future__ import annotations

@@ -22,7 +22,12 @@ Matcher = Callable[[np.ndarray, Batch], Matches]
 
 
 class ClassModel(Mixture):
-    """A mixture of 2D classes that is fitted to a sample, and can then match any particle."""
+    """A mixture of 2D classes that is fitted to a sample, and can then match any particle.
+
+    It sets the four attributes below and `schedule`, and calls `_record` in each iteration.
+    Previews ask for `sizes` and `class_spectra` on rank 0 alone, so those must not wait for other
+    ranks.
+    """
 
     matches: Matches  # of this rank's share of the sample
     basis: SteerableBasis  # principal components, orthonormal under the sample's mean weights

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from ...errors import InputError
 
-MAX_ORDER = 60  # of the main axis; the vault, with 39, is among the highest known
+MAX_ORDER = 60  # of the main axis; a limit on memory
 _GOLDEN = (1 + 5**0.5) / 2
 _X, _, _Z = np.eye(3)
 #: Orders and axes of the rotations that generate each group. RELION's I is its I2.

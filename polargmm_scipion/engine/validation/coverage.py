@@ -14,7 +14,7 @@ import numpy as np
 from ..operators.symmetry import hemisphere
 
 SCF_RADIUS = 15  # voxels; of the shell that is looked at, about as far out as a first map goes
-SCF_DIRECTIONS = 5000  # that are drawn, symmetry mates included; SCF* then repeats to 0.02
+SCF_DIRECTIONS = 5000  # that are drawn, symmetry mates included; even directions then give 1 ± 0.02
 SIDE_VIEWS_SCF = 8 / np.pi**2  # of views from all round one axis, which leave no gap
 POOR_SCF = 0.7  # clearly below that
 STAGE_TILTS = range(10, 51, 10)  # degrees, as microscopists use them

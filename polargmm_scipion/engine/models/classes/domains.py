@@ -1,7 +1,7 @@
 """Find the place where aligned particles of one view vary, if there is one.
 
 Images are real vectors here: the real and imaginary parts of their coefficients, in turns. The
-numbers were set on a simulated ribosome with a moving arm, and on one that lacks a subunit.
+numbers were chosen for a simulated ribosome with a moving arm, and also serve a bound partner.
 """
 
 from __future__ import annotations

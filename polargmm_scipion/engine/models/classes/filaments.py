@@ -11,7 +11,7 @@ from ...preparation.sample import Sample
 from ...shapes import EQUATOR, pixel_radii, tilts, tube_masks
 from ..references import reference_spectra
 
-#: Of psi around its prior, as in RELION's helical tutorials. The search ends at three times this.
+#: Of psi around its prior: a judgement of how well tubes are traced. The search ends at 3 of them.
 PSI_DEVIATION = np.radians(5)
 REACH_ALONG = 0.5  # of the maximum shift; a helix repeats, so a longer slide finds nothing new
 

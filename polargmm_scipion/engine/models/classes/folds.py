@@ -15,7 +15,7 @@ from ...preparation.sample import FOLDS, Sample
 
 EVERY_FOLD = slice(None)
 
-# These four were set on the held-out score of the real sets.
+# These four are judgements. docs/method.md has what the class's own scale earns.
 #: Standard errors of variance that every feature is granted, so that a new one can grow.
 GRANTED_VARIANCE = 0.3
 #: Of the band limit: the frequencies over which a class's own scale is averaged.

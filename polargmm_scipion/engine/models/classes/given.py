@@ -15,7 +15,7 @@ from .bands import finest_band
 from .folds import EVERY_FOLD, FoldSums
 from .marginal import MarginalClasses, Means
 
-ALIGNING_ITERATIONS = 3  # in which the scale settles
+ALIGNING_ITERATIONS = 3  # in which the scale of true references settles to a few percent
 LARGEST_RESCALING = 5.0  # in one iteration; references that match nothing would fade to zero
 
 

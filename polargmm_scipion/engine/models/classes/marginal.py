@@ -25,7 +25,7 @@ from . import filaments
 from .bands import FINEST_BAND, MOST_CYCLES
 from .folds import EVERY_FOLD, FoldSums, WienerFilter
 
-#: In an iteration. Round, faint particles gain from four over two; threads wait after each.
+#: In an iteration. Round, faint particles gained from four over two; threads wait after each.
 MINIBATCHES = 4
 #: Of the usual limit: the least scale of the shifts' prior, under which no pick could move again.
 LEAST_SHIFT_SCALE = 1 / 8

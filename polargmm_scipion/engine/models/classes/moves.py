@@ -13,6 +13,10 @@ from ...preparation.sample import FOLDS, Sample
 from .folds import FoldSums
 from .splits import FEWEST_MEMBERS, MARGIN_CAP, Splits, class_totals, class_value
 
+#: The classes that take the members adapt to them, so a merge costs less than it seems. Without
+#: this, junk keeps classes that the views of faint apoferritin need.
+MERGE_DISCOUNT = 0.5
+
 
 def split_and_merge(
     sample: Sample,
@@ -42,7 +46,7 @@ def split_and_merge(
     kept = np.setdiff1d(np.arange(classes + len(parents)), dissolved)
     found.labels[:] = np.where(np.isin(found.labels, kept), np.searchsorted(kept, found.labels), -1)
     born = _births(sample, basis, aligned, splits.misfits, births)
-    born.counts[-1] = sample.count / classes / 2  # a fair prior until they have members
+    born.fold(-1).counts[:] = sample.count / classes / 2  # a fair prior until they have members
     return sums.of_classes(kept).joined(born)
 
 
@@ -77,7 +81,7 @@ def choose_moves(
         free[parent] = False
         if len(gains) + len(parents) - len(dissolved) >= target:
             prices = np.where(free & ~protected, costs, np.inf)
-            if gains[parent] <= prices.min():
+            if gains[parent] <= MERGE_DISCOUNT * prices.min():
                 break
             dissolve(int(prices.argmin()))
         parents.append(parent)

@@ -12,7 +12,7 @@ from ...operators.kernels.residuals import stretch
 from ...operators.packing import floats
 from ...preparation.sample import PCA_PARTICLES, Sample
 
-CUTTING_STEPS = 8  # of the power iteration for an axis, and of the cut across it; both settle by 8
+CUTTING_STEPS = 8  # of the power iteration for an axis, and of the cut across it; a limit on time
 #: Nats for each member. Simulated cuts of one view by a small tilt reach 12, and distinct views 30
 #: or more. The cap keeps a few blobs of ice from outweighing a view.
 DISTINCT_MARGIN = 12.0

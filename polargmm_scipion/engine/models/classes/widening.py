@@ -14,7 +14,7 @@ from ...preparation.sample import FOLDS
 from .marginal import MarginalClasses
 
 #: The limit is widened if this share of the particles is found beyond it. It is then laid this far
-#: past all but half of those. Both were set on the real proteasomes, whose picks are far off.
+#: past all but half of those. Both are judgements, checked on real proteasomes picked far off.
 LOST_SHARE = 0.005
 LIMIT_MARGIN = 1.2
 

@@ -1,8 +1,8 @@
 """A map from nothing, by stochastic gradient ascent on the marginal likelihood.
 
 The idea is that of Punjani et al. (2017), Nature Methods 14:290. Each step weighs a small minibatch
-of particles in all directions, and the band opens as the map takes shape. The numbers were set on
-the real beta-galactosidase, ribosome and proteasome.
+of particles in all directions, and the band opens as the map takes shape. The numbers are
+judgements that keep a start to a few seconds. docs/performance.md has the maps that they give.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """Moving a map as a rigid body: to the middle, onto its symmetry axes, or onto another map.
 
 A placing is a (3, 3) rotation, whose rows become the map's axes, and the point in Å that becomes
-its middle. The numbers of the search trade time against misses on the real proteasome.
+its middle. The numbers of the search are a limit on time; with them, the tests find the axes of
+molecules under C4, D3, T, O and I.
 """
 
 from __future__ import annotations

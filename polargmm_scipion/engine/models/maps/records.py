@@ -70,7 +70,7 @@ class Classified:
 
 @dataclass(frozen=True)
 class Poses:
-    """One entry for each input particle, in the input's order."""
+    """One entry for each input particle, in the input's order. A rejected one's pose is void."""
 
     angles: np.ndarray  # (particles, 3) RELION's rot, tilt and psi, in radians
     origins: np.ndarray  # (particles, 2) input pixels

@@ -33,7 +33,7 @@ RADIUS_RATIO = 0.6
 RADIUS_RATIO_WITH_SHIFTS = 0.8
 TRUNCATION = 10  # cycles across the basis
 
-# The paper has no start. These four were set on its three molecules.
+# The paper has no start. These four are judgements, with which its sets are sorted to 0.97.
 #: Particles that the first centres are chosen from: at least so many, and so many for each class.
 SEEDING_PARTICLES = 600
 SEEDING_PER_CLASS = 30
