@@ -21,7 +21,8 @@ from .preparation.duplicates import DuplicateCheck
 from .preparation.thon import thon_doubts
 from .preparation.whitening import Preparation
 from .runtime import Runtime
-from .shapes import WIDEST_MASK
+
+TUBE_LENGTH = 0.85  # of the box: the default diameter for filaments, which leaves room for a mask
 
 
 class Run:
@@ -55,7 +56,7 @@ class Run:
         if settings.diameter:
             return Estimate(min(settings.diameter, side), unsure=False)
         if filaments:
-            return Estimate(round(WIDEST_MASK * side), unsure=False)
+            return Estimate(round(TUBE_LENGTH * side), unsure=False)
         if stored := self.checkpointer.recall("survey"):
             return Estimate(float(stored["diameter"]), bool(stored["unsure"]))
         found = measure_diameter(particles, self.pool, self.runtime)

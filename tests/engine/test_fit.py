@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage, stats
+from scipy import ndimage, optimize, stats
 
 from polargmm_scipion.engine import Model, Particles
 
@@ -50,14 +50,12 @@ def test_a_faint_round_particle_is_fitted_until_its_features_have_grown():
     images = noisy([0.6 * ring + 0.09 * studs], np.zeros(1500, int), rng)
     result = run(Particles(images, 4.0), 3, diameter=110, max_shift=None)
     average = result.classes.averages[0]
-    turned = np.array([posed(average, angle) for angle in np.radians(np.arange(0, 360, 2))])
-    # The studs move the centre of mass, so the ring may lie a little off the middle.
-    round_ = np.array([ring**0, ring, turned.mean(axis=0), *np.gradient(ring)])
-    axes = np.linalg.qr(round_.reshape(len(round_), -1).T)[0]
-    features = np.array([studs, *turned]).reshape(-1, ring.size)
-    features -= features @ axes @ axes.T
-    assert result.converged
-    assert np.corrcoef(features)[0, 1:].max() > 0.8
+    # The studs move the centre of mass, so the ring lies a little off the middle.
+    fit = optimize.minimize(lambda at: -correlation(posed(average, 0, at), ring), [0.1, 0.1])
+    angles = np.radians(np.arange(0, 360, 2))
+    turned = np.array([posed(average, angle, fit.x) for angle in angles])
+    assert result.converged and np.hypot(*fit.x) < 1
+    assert max(correlation(each - turned.mean(axis=0), studs) for each in turned) > 0.75
 
 
 def off_centre(share, pixels):

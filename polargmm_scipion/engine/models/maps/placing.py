@@ -89,9 +89,10 @@ def agreement(given: Cube, one: np.ndarray, other: np.ndarray, rng: np.random.Ge
     def correlation(volume: np.ndarray) -> float:
         features_at = Interpolator(cube, _features(cube, volume))
         placing = _best_placing(partial(score, features_at), cube.radius, rng)
-        return float(
-            cube.fsc(one, Interpolator(cube, volume).placed(*placing))[SHAPE_SHELLS].mean()
-        )
+        fsc = cube.fsc(one, Interpolator(cube, volume).placed(*placing))
+        # Coarse images may not reach all the shells. The others hold only interpolation's errors.
+        reached = max(int(given.reach), SHAPE_SHELLS.start + 1)
+        return float(fsc[:reached][SHAPE_SHELLS].mean())
 
     mirrored = np.roll(other[::-1], 1, axis=0)
     return max(correlation(other), correlation(mirrored))
