@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.io import read_star
+from polargmm_scipion.job import runner
+from polargmm_scipion.job.checkpoint import Checkpoint
 
 from ..engine.sets import correlation
 from .sets import assert_one_line, polargmm, process
@@ -66,3 +68,20 @@ def test_bad_choices_are_refused(mapped, tmp_path, capsys, flag, words):
     assert polargmm("reconstruct", mapped / "run", "--out", tmp_path / "map", flag) != 0
     assert_one_line(capsys.readouterr().err, words)
     assert not (tmp_path / "map/run.json").exists()
+
+
+def test_a_map_that_was_stopped_resumes_to_the_same_bits(mapped, tmp_path, capsys, monkeypatch):
+    def stop(checkpoint, state, save=Checkpoint.save):
+        save(checkpoint, state)
+        if "refine.maps" in state:
+            raise OSError("stopped")
+
+    words = "reconstruct", mapped / "run", "--out", tmp_path, "--threads=1", "--resume"
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(Checkpoint, "save", stop)
+        assert polargmm(*words) == 1
+    assert polargmm(*words) == 0 and "Resuming from the checkpoint." in capsys.readouterr().out
+    assert np.array_equal(
+        *(mrcfile.read(folder / "map.mrc") for folder in (tmp_path, mapped / "map"))
+    )
