@@ -82,7 +82,7 @@ class Phase(Enum):
     """The phases of a fit of 2D classes, in their order."""
 
     OUTLINES = "outlines"  # few classes are split into all, and spare ones, in the first band
-    SPLITTING = "splitting"  # in the second band, views are told apart and rare ones get classes
+    SPLITTING = "splitting"  # in the second band, views are told apart
     MERGING = "merging"  # the spare classes are given up
     SHARPENING = "sharpening"  # finer bands are opened for as long as they pay
     SETTLING = "settling"  # no more splits: a set number of iterations is seen out
@@ -140,13 +140,8 @@ class ClassSchedule(Schedule):
 
     @property
     def target_classes(self) -> int:
-        """How many a SPLIT_AND_MERGE is to end with, before any births."""
+        """How many a SPLIT_AND_MERGE is to end with."""
         return self._classes + self._spare_classes * self.merges_left // MERGE_ROUNDS
-
-    @property
-    def births(self) -> int:
-        """How many classes it is then to found on the particles that fit worst."""
-        return self._spare_classes // 2 if self.phase is Phase.SPLITTING else 0
 
     @property
     def has_time_to_grow(self) -> bool:

@@ -33,7 +33,7 @@ def follow(schedule, rise, bands=3, paying=None, is_round=False, through_checkpo
         assert (step is Step.FINISH) == schedule.done
         if step is Step.SPLIT_AND_MERGE:
             assert foreseen
-            classes = min(schedule.target_classes, 2 * classes) + schedule.births
+            classes = min(schedule.target_classes, 2 * classes)
         band += step is Step.OPEN_BAND
         if through_checkpoints:
             state = schedule.state()

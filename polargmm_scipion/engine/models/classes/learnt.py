@@ -67,12 +67,14 @@ class LearntClasses(MarginalClasses):
         # The spread within the classes. The median keeps bright junk from widening it.
         means = np.bincount(found.labels, found.evidence) / np.bincount(found.labels).clip(1)
         error = robust_deviation(found.evidence, means[found.labels]) / len(found.labels) ** 0.5
+        averages = self.averages()
+        is_round = self._is_round(averages)
         return Progress(
             likelihood=self.history[-1][0],
             error=error,
             band=self._band,
-            finer_band_pays=self._finer_band_pays(error),
-            is_round=self._is_round(),
+            finer_band_pays=self._finer_band_pays(averages, error, is_round),
+            is_round=is_round,
         )
 
     def take_step(self, step: Step, rng: np.random.Generator) -> None:
@@ -126,15 +128,15 @@ class LearntClasses(MarginalClasses):
         angles = tilts(self.basis.disc, self.basis.synthesise(means.images), self.sample.diameter)
         return means._replace(images=self.basis.rotate(means.images, -angles))
 
-    def _finer_band_pays(self, error: float) -> bool:
+    def _finer_band_pays(self, averages: np.ndarray, error: float, is_round: bool) -> bool:
         """The edge of this band must bring more than the error, and the more the dearer it is."""
         if self.band_limit <= self._bands[-1]:
             return False
         if self._band == 0 or self.settings.band_limit:
             return True
-        nats = bands.edge_signal(self.sample, self.basis, self.averages(), self.band_limit)
+        nats = bands.edge_signal(self.sample, self.basis, averages, self.band_limit)
         promise = self.sums.proportions() @ nats
-        if self._is_round():  # its features cannot show before they are aligned on
+        if is_round:  # its features cannot show before they are aligned on
             promise += CHANCE_NATS
         return bool(promise > error * bands.relative_cost(self.sample.diameter, self.band_limit))
 
@@ -157,7 +159,6 @@ class LearntClasses(MarginalClasses):
             self.aligned,
             splits,
             target=self.schedule.target_classes,
-            births=self.schedule.births,
         )
         self._set_sums(sums)
 
@@ -182,15 +183,16 @@ class LearntClasses(MarginalClasses):
     def _open_band(self, rng: np.random.Generator) -> None:
         if self._band < 2 and self.settings.max_shift is None and not self.sample.filaments:
             widen_search(self)
-        guess = self._band > 0 and self._is_round() and self.schedule.has_time_to_grow
+        is_round = self._is_round(self.averages())
+        guess = self._band > 0 and is_round and self.schedule.has_time_to_grow
         old = self.basis
         self._set_band(max(limit for limit in self._bands if limit < self.band_limit))
         detail = self._random_detail(rng) if guess else None
         self._set_sums(self.sums.in_finer_basis(old, self.basis, self.sample.mean_weights, detail))
 
-    def _is_round(self) -> bool:
+    def _is_round(self, averages: np.ndarray) -> bool:
         """Tell whether a typical class is plain to see, but has nothing to align on."""
-        nats = power(self.averages()) / 2
+        nats = power(averages) / 2
         parts = np.array([self.basis.orders == 0, self.basis.orders > 0]) @ nats.T
         outline, features = weighted_quantile(parts, self.sizes, 0.5)
         return bool(features < CHANCE_NATS < outline)

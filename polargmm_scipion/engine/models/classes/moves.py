@@ -1,4 +1,4 @@
-"""Splits, merges and births, which take EM out of the optima where two views share a class.
+"""Splits and merges, which take EM out of the optima where two views share a class.
 
 The idea is that of Ueda et al. (2000), Neural Computation 12:2109.
 """
@@ -26,9 +26,8 @@ def split_and_merge(
     aligned: np.ndarray,
     splits: Splits,
     target: int,
-    births: int,
 ) -> FoldSums:
-    """Return the statistics of `target` classes and some `births`. Renumber the labels of `found`.
+    """Return the statistics of `target` classes. Renumber the labels of `found`.
 
     `aligned` is (len(sample), functions): each image in its class's frame.
     """
@@ -45,9 +44,7 @@ def split_and_merge(
 
     kept = np.setdiff1d(np.arange(classes + len(parents)), dissolved)
     found.labels[:] = np.where(np.isin(found.labels, kept), np.searchsorted(kept, found.labels), -1)
-    born = _births(sample, basis, aligned, splits.misfits, births)
-    born.fold(-1).counts[:] = sample.count / classes / 2  # a fair prior until they have members
-    return sums.of_classes(kept).joined(born)
+    return sums.of_classes(kept)
 
 
 def choose_moves(
@@ -129,19 +126,3 @@ def _children(
             gains=found.gains[rows],
         )
     return children.over_ranks(sample.pool)
-
-
-def _births(
-    sample: Sample, basis: SteerableBasis, aligned: np.ndarray, misfits: np.ndarray, count: int
-) -> FoldSums:
-    """Return new classes of one particle each, from those that their own classes explain worst.
-
-    A rare view is scattered over many classes, so no split finds it. The founders come from the
-    last fold, whose statistics last until all other folds have had the chance to join them.
-    """
-    misfits = sample.gather(np.where(sample.folds == FOLDS - 1, misfits, 0))
-    worst = np.argsort(-misfits)[: min(count, np.count_nonzero(misfits))]
-    rows, order, size = sample.locate(worst)
-    born = FoldSums.of_nothing(size, basis)
-    born.fold(-1).add(order, aligned[rows], sample.weights, rows)
-    return born.over_ranks(sample.pool)

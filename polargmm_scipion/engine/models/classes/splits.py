@@ -1,4 +1,4 @@
-"""Find the best way to cut each class in two, and the particles that no class explains."""
+"""Find the best way to cut each class in two."""
 
 from __future__ import annotations
 
@@ -27,7 +27,6 @@ FEWEST_MEMBERS = 6  # a class with fewer is a few outliers, and is worth nothing
 class Splits(NamedTuple):
     gains: np.ndarray  # (classes,) the `class_value` that the cut should bring; -inf for no cut
     leaving: np.ndarray  # (particles,) bool; who goes to the new class
-    misfits: np.ndarray  # (particles,) power of the residual, relative to its noise
 
 
 class Residuals(NamedTuple):
@@ -77,22 +76,20 @@ def propose_splits(
     paired = np.repeat(emphasis, 2).astype(np.float32)  # for the real and the imaginary part
     axes = _main_axes(sample, residuals, halves, bounds, paired, rng)
 
-    places, held_out, misfits = np.zeros((3, len(sample)))
-    noise = sample.weights[:, : basis.disc.rings] @ (emphasis @ basis.ring_power) * found.confidence
+    places, held_out = np.zeros((2, len(sample)))
 
     def measure(label: int) -> None:
         own = slice(*bounds[label : label + 2])
         rows = order[own]
         even, odd, places[rows] = axes[label] @ residuals[own].T
         held_out[rows] = np.where(halves[own], even, odd)
-        misfits[rows] = np.square(residuals[own]) @ paired / noise[rows]
 
     list(sample.pool.map(measure, range(classes)))
     leaving = _two_means(sample, found.labels, classes, places)
     excess = class_totals(sample, found.labels, classes, held_out**2 - found.confidence)
     sizes = class_totals(sample, found.labels, classes)
     moving = class_totals(sample, found.labels, classes, leaving)
-    return Splits(_gains(excess, sizes, moving), leaving, misfits)
+    return Splits(_gains(excess, sizes, moving), leaving)
 
 
 def class_value(margins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
