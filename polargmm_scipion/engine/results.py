@@ -13,7 +13,8 @@ from .inputs import Model
 
 #: Where the whole average has as much signal as noise: its ratio of the two is 2 FRC / (1 - FRC).
 FRC_THRESHOLD = 1 / 3
-KEPT_SCORE = 0.5  # a particle is kept if it is at least as likely to be whole as not
+#: The highest cut, which is that of a pure selection and of every result up to release 0.3.
+KEPT_SCORE = 0.5
 
 #: The default of a field that is worked out from the others when it is left out.
 _DERIVED: Any = None
@@ -115,6 +116,16 @@ class Diagnostics:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """What the recommended selection is expected to get wrong. Each range holds its estimate."""
+
+    lost: float  # the share of the real particles that is left out
+    junk: float  # the share of the selection that is junk
+    lost_range: tuple[float, float]
+    junk_range: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class Classification:
     """The result of `classify`."""
 
@@ -134,14 +145,16 @@ class Classification:
     repairs: np.ndarray | None = None
     doubts: np.ndarray | None = None
     average_pixel_size: float = _DERIVED  # Å; the averages span the input's box with these pixels
+    cut: float = KEPT_SCORE  # the particle score from which a pick is recommended
+    forecast: Forecast | None = None  # None if nothing is recommended, or up to release 0.3
 
     def __post_init__(self) -> None:
         _fill_in(self, average_pixel_size=self.pixel_size)
 
     @property
     def kept(self) -> np.ndarray:
-        """Tell for each particle if it is in a selected class, no duplicate, and likely whole."""
-        return self.particles.among(self.classes.selected, KEPT_SCORE)
+        """Tell for each particle if it is in a selected class, no duplicate, and makes the cut."""
+        return self.particles.among(self.classes.selected, self.cut)
 
     @property
     def model(self) -> Model:
