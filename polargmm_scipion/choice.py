@@ -32,6 +32,7 @@ class Figures:
     selected: np.ndarray | None = None  # the recommendation
     verdicts: np.ndarray | None = None
     molecules: np.ndarray | None = None
+    cut: float = KEPT_SCORE  # for all classes: the particle score from which a pick is recommended
 
     @classmethod
     def of(cls, result: Classification) -> Figures:
@@ -44,6 +45,7 @@ class Figures:
             classes.selected,
             classes.verdicts,
             classes.molecules,
+            result.cut,
         )
 
 
@@ -93,7 +95,7 @@ class Choice:
         """
         least = self.min_particle_score
         if least is None:
-            least = 0 if self._tests(figures) else KEPT_SCORE
+            least = 0 if self._tests(figures) else figures.cut
         elif least and not scored:
             raise InputError(
                 "these particles have no scores; classify them again, or leave that limit out"

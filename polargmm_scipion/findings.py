@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from .engine import Classification
 
 LITTLE_KEPT = 1 / 3  # of the distinct particles
+#: Of the real particles; a judgement. If no more can be lost, what is left out is junk.
+LITTLE_LOST = 0.15
 FEW_PER_CLASS = 30  # particles, on average; the average of fewer real ones is mostly noise
 DIRECTIONS = (
     "A view is only a group of averages that look alike, and may hold several directions. "
@@ -24,13 +26,19 @@ def verdict(result: Classification, ids: np.ndarray | None = None) -> list[str]:
 
     `ids` are the classes' numbers as the user sees them, if they do not count from 1.
     """
-    lines = [_recommended(result), _left_out(result), _converged(result), _unsure(result, ids)]
+    lines = [
+        _recommended(result),
+        _forecast(result),
+        _left_out(result),
+        _converged(result),
+        _unsure(result, ids),
+    ]
     return [line for line in lines if line] + sentences(result.repairs)
 
 
 def particulars(result: Classification) -> list[str]:
-    """Return a line each on filaments, verdicts, molecules, duplicates and views, where due."""
-    topics = _filaments, _verdicts, _molecules, _duplicates, _views
+    """Return a line each on filaments, verdicts, the cut, molecules, duplicates and views."""
+    topics = _filaments, _verdicts, _cut, _molecules, _duplicates, _views
     return [line for topic in topics if (line := topic(result))]
 
 
@@ -94,6 +102,22 @@ def _recommended(result: Classification) -> str:
     )
 
 
+def _forecast(result: Classification) -> str | None:
+    forecast = result.forecast
+    if forecast is None:
+        return None
+    lost = percent(forecast.lost, 1)
+    junk = percent(forecast.junk, 1)
+    return (
+        f"About {lost} of the particles are lost ({_span(*forecast.lost_range)}), "
+        f"and about {junk} of the selection is junk ({_span(*forecast.junk_range)})."
+    )
+
+
+def _span(low: float, high: float) -> str:
+    return f"{percent(low, 1)} to {percent(high, 1)}"
+
+
 def _left_out(result: Classification) -> str | None:
     found, selected = result.particles, result.classes.selected
     members = np.count_nonzero(found.among(selected, 0))
@@ -139,6 +163,12 @@ def _verdicts(result: Classification) -> str:
     groups = {verdict: result.classes.verdicts == verdict for verdict in VERDICTS}
     parts = [f"{name} {_extent(result, group)}" for name, group in groups.items() if group.any()]
     return f"Verdicts: {', '.join(parts)}."
+
+
+def _cut(result: Classification) -> str | None:
+    if result.particles.scores is None or not result.classes.selected.any():
+        return None
+    return f"Cut: members of the recommended classes need a particle score of {result.cut:g}."
 
 
 def _unsure(result: Classification, ids: np.ndarray | None) -> str | None:
@@ -190,6 +220,8 @@ def _views(result: Classification) -> str | None:
 def _little_kept(result: Classification) -> str | None:
     kept, total = np.count_nonzero(result.kept), result.classes.distinct_sizes.sum()
     if kept >= LITTLE_KEPT * total:
+        return None
+    if kept and result.forecast and result.forecast.lost_range[1] < LITTLE_LOST:
         return None
     amount = f"Only {percent(kept, total)} of the particles are" if kept else "No particle is"
     return (

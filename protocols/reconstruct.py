@@ -20,7 +20,6 @@ from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.engine import Reconstruction, Settings
 from polargmm_scipion.engine.models.maps.records import FILAMENTS
 from polargmm_scipion.engine.operators.symmetry import point_group
-from polargmm_scipion.engine.results import KEPT_SCORE
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted
 from polargmm_scipion.io import load_result, maps
@@ -144,7 +143,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         elif ids is None and molecule is None and figures.selected is None:
             ids = figures.ids.tolist()
         choice = choice_for_map(ids, molecule)
-        return choice.apply(figures), np.float32(KEPT_SCORE) * own
+        return choice.apply(figures), np.float32(figures.cut) * own
 
     def _classification(self) -> Path | None:
         """Return the result.npz that the classes are from; None for another program's."""

@@ -21,7 +21,6 @@ from polargmm_scipion.convert.selection import (
 )
 from polargmm_scipion.convert.sets import write_classes, write_particles
 from polargmm_scipion.convert.tables import SetTable
-from polargmm_scipion.engine.results import KEPT_SCORE
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted, listed
 
@@ -95,8 +94,8 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
             OptionalFloatParam,
             label="Particle score of at least",
             help="From 0 to 1; keeps only such members of the chosen classes. Empty: the "
-            f"recommendation takes {KEPT_SCORE}, and any limit above gives whole classes. Added "
-            "classes are always whole.",
+            "recommendation takes the cut in the classification's summary, and any limit above "
+            "gives whole classes. Added classes are always whole.",
         )
         for name, label in (("addIds", "Add these classes"), ("dropIds", "Drop these classes")):
             help = "Class ids, such as 1,3-4, whatever the limits or the recommendation say."

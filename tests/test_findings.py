@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from polargmm_scipion.engine.results import Assignments
+from polargmm_scipion.engine.results import Assignments, Forecast
 from polargmm_scipion.findings import DIRECTIONS, findings, listed, percent, verdict, warnings
 
 from .tools.results import ideal_result, make
+
+FORECAST = Forecast(0.04, 0.06, (0.02, 0.07), (0.04, 0.11))
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +59,25 @@ def test_every_particle_that_is_left_out_is_counted_once(result):
     assert kept.startswith("887 of 1,050") and others == (
         "Left out: 100 in junk classes, 10 with a low particle score, 50 picked twice, 3 unusable."
     )
+
+
+def test_the_forecast_follows_the_recommendation_and_the_cut_is_named(result):
+    found = replace(result.particles, scores=np.full(1050, 0.3))
+    lines = findings(replace(result, particles=found, cut=0.3, forecast=FORECAST))
+    assert lines[:2] == [
+        "900 of 1,050 particles (86%) are recommended, in 3 of 4 classes.",
+        "About 4% of the particles are lost (2% to 7%), "
+        "and about 6% of the selection is junk (4% to 11%).",
+    ]
+    assert "Cut: members of the recommended classes need a particle score of 0.3." in lines
+
+
+def test_a_small_share_is_no_warning_if_little_is_lost(result):
+    dirty = with_classes(replace(result, forecast=FORECAST), selected=np.arange(4) == 1)
+    assert warnings(dirty) == []
+    (little,) = warnings(replace(dirty, forecast=replace(FORECAST, lost_range=(0.02, 0.2))))
+    (nothing,) = warnings(with_classes(dirty, selected=np.zeros(4, bool)))
+    assert "Only 20%" in little and "No particle" in nothing
 
 
 def test_repairs_are_in_the_verdict_and_doubts_are_the_first_warnings(result):

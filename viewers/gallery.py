@@ -20,7 +20,6 @@ from polargmm_scipion.convert.classes import (
     read_reasons,
 )
 from polargmm_scipion.convert.tables import SetTable
-from polargmm_scipion.engine.results import KEPT_SCORE
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.plots import shown
 from polargmm_scipion.protocols import ProtPolarGMMSelectClasses
@@ -59,7 +58,7 @@ class GalleryWindow(TileWindow):
         classes: SetOfClasses2D,
         masterWindow: Window | None = None,
         chosen: np.ndarray | None = None,
-        least: float = KEPT_SCORE,
+        least: float | None = None,
     ) -> None:
         self._project, self._classes = project, classes
         self._owner = project.getProtocol(classes.getObjParentId())

@@ -8,7 +8,6 @@ from typing import Any, Iterable, Sequence
 import numpy as np
 
 from polargmm_scipion.choice import Choice, Figures, spell_ids
-from polargmm_scipion.engine.results import KEPT_SCORE
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted, percent
 
@@ -25,7 +24,8 @@ class Marks:
     """A choice of classes, by their indices, that can be undone step by step.
 
     It has the report's rule: limits only ever drop classes, and never one that a click has kept.
-    `scores` are those of each class's members, and `least` is the one that they need at first.
+    `scores` are those of each class's members, and `least` is the one that they need at first:
+    by default, the run's cut.
     """
 
     def __init__(
@@ -33,10 +33,11 @@ class Marks:
         figures: Figures,
         kept: np.ndarray | None = None,
         scores: Sequence[np.ndarray] | None = None,
-        least: float = KEPT_SCORE,
+        least: float | None = None,
     ) -> None:
         self._figures, self._scores, none = figures, scores, np.zeros(len(figures.ids), bool)
         self._recommended = ~none if figures.selected is None else figures.selected
+        least = figures.cut if least is None else least
         limits = Choice(min_size=0, min_particle_score=least if scores else 0)
         self._history = [_State(self._recommended if kept is None else kept, none, limits)]
 

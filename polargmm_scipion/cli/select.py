@@ -32,7 +32,6 @@ from ..choice import (
     spell_ids,
 )
 from ..engine import Classification
-from ..engine.results import KEPT_SCORE
 from ..errors import InputError
 from ..findings import counted, dark_particles, percent
 from ..job.subset import FinishedRun
@@ -61,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-particle-score",
         type=float,
         metavar="X",
-        help=f"keep the members that score this, from 0 to 1 (default: {KEPT_SCORE}, or 0 with "
+        help="keep the members that score this, from 0 to 1 (default: the run's cut, or 0 with "
         "any limit)",
     )
     add("--add", action="append", metavar="LIST", help="classes to keep as well, whole")

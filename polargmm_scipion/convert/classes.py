@@ -11,6 +11,7 @@ from pyworkflow.object import Boolean, Float, Integer, String
 
 from ..choice import Figures
 from ..engine import Classification, Model
+from ..engine.results import KEPT_SCORE
 from ..errors import InputError
 from ..io import open_images
 from ..io.outputs import UNKNOWN
@@ -26,6 +27,7 @@ VERDICT = "_polargmm_verdict"
 REASON = "_polargmm_reason"
 MOLECULE = "_polargmm_molecule"
 DISTINCT = "_polargmm_distinctSize"
+CUT = "_polargmm_cut"  # on each class, so that a subset of the classes has it too
 
 # On particles.
 CONFIDENCE = "_rlnMaxValueProbDistribution"
@@ -64,12 +66,13 @@ def describe_class(
     setattr(item, REASON, String(str(classes.reasons[index])))
     setattr(item, MOLECULE, Integer(classes.molecules[index]))
     setattr(item, DISTINCT, Integer(classes.distinct_sizes[index]))
+    setattr(item, CUT, Float(result.cut))
     return item
 
 
 def read_figures(classes: SetOfClasses2D) -> Figures:
     """Return whichever figures the enabled classes have. Sizes count no duplicates."""
-    wanted = "_size", DISTINCT, SCORE, RESOLUTION, SELECTED, VERDICT, MOLECULE
+    wanted = "_size", DISTINCT, SCORE, RESOLUTION, SELECTED, VERDICT, MOLECULE, CUT
     items = SetTable.of(classes).read(*wanted)
 
     def column(name: str, kind: type, default: Any = None) -> Any:
@@ -78,6 +81,7 @@ def read_figures(classes: SetOfClasses2D) -> Figures:
     sizes, selected = column("_size", int, np.zeros(0, int)), column(SELECTED, bool)
     if selected is not None and VERDICT not in items:  # release 0.1, read as its result.npz is
         items.update({VERDICT: np.where(selected, "keep", "junk"), MOLECULE: selected})
+    cuts = [cut for cut in items.get(CUT, ()) if cut is not None]
     return Figures(
         items["id"],
         np.minimum(sizes, column(DISTINCT, int, sizes)),  # a subset may have lost members since
@@ -86,6 +90,7 @@ def read_figures(classes: SetOfClasses2D) -> Figures:
         selected,
         column(VERDICT, str),
         column(MOLECULE, int),
+        min(cuts, default=KEPT_SCORE),  # they differ only in a union of several runs' classes
     )
 
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 from .ctf import Ctf
 from .inputs import Model, Particles, Settings
 from .models.maps.records import Classified, Reconstruction
-from .results import Classification
+from .results import Classification, Forecast
 from .runtime import Runtime
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ __all__ = [
     "Classification",
     "Classified",
     "Ctf",
+    "Forecast",
     "Model",
     "Particles",
     "Reconstruction",

@@ -150,6 +150,8 @@ class Classification:
 
     def __post_init__(self) -> None:
         _fill_in(self, average_pixel_size=self.pixel_size)
+        # The galleries' sliders stop only at whole hundredths, which float32 cannot hold.
+        object.__setattr__(self, "cut", round(float(self.cut), 2))
 
     @property
     def kept(self) -> np.ndarray:

@@ -97,13 +97,17 @@ def flatten(record: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def rebuild(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any:
-    values = {}
+    """Undo `flatten`. A field that was not stored takes its default."""
+    values: dict[str, Any] = {}
     for field in fields(kind):
         name = prefix + field.name
-        if name in arrays:
+        # Not get_type_hints: before Python 3.10 it fails on any field of the type `X | None`.
+        type_name = str(field.type).replace(" | None", "")
+        if name in arrays and type_name.startswith("tuple["):
+            values[field.name] = tuple(arrays[name].tolist())
+        elif name in arrays:
             values[field.name] = arrays[name] if arrays[name].ndim else arrays[name].item()
         elif any(key.startswith(f"{name}.") for key in arrays):
-            # Not get_type_hints: before Python 3.10 it fails on any field of the type `X | None`.
-            part = getattr(sys.modules[kind.__module__], str(field.type))
+            part = getattr(sys.modules[kind.__module__], type_name)
             values[field.name] = rebuild(part, arrays, f"{name}.")
     return kind(**values)

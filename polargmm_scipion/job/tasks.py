@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import engine
-from ..engine import Classification, Model, Particles, Runtime, Settings
+from ..engine import Classification, Forecast, Model, Particles, Runtime, Settings
 from ..engine.parallel.pool import Pool
 from ..engine.results import Rejection
 from ..errors import InputError
@@ -153,6 +153,8 @@ class Classify:
             "settings": asdict(self.settings),
             "classes": count,
             "selected": selected,
+            "cut": result.cut,
+            "forecast": _plain_numbers(result.forecast),
             "rejected": len(result.particles.labels) - kept,
             "diameter": float(result.diameter),
             "diameter_estimated": estimated,
@@ -245,6 +247,13 @@ class Center:
 def _given(settings: Settings) -> dict[str, Any]:
     defaults = {setting.name: setting.default for setting in fields(settings)}
     return {name: value for name, value in vars(settings).items() if value != defaults[name]}
+
+
+def _plain_numbers(forecast: Forecast | None) -> dict[str, Any] | None:
+    """JSON cannot hold NumPy's numbers."""
+    if forecast is None:
+        return None
+    return {name: np.asarray(value, float).tolist() for name, value in vars(forecast).items()}
 
 
 def _own_pixels(source: ParticleSet) -> np.ndarray:

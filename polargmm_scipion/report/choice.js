@@ -36,7 +36,7 @@ class Choice {
   static recommended = {
     offered: idsOf(run.classes.filter((item) => item.recommended)),
     clicked: [],
-    limits: { score: null, size: null, resolution: null, particle: run.keptScore },
+    limits: { score: null, size: null, resolution: null, particle: run.cut },
   };
 
   /** Whether the last change was made in another tab. */

@@ -13,7 +13,6 @@ import numpy as np
 from ..choice import run_id
 from ..engine import Classification, Particles
 from ..engine.parallel.pool import Pool
-from ..engine.results import KEPT_SCORE
 from ..engine.selection.views import correlations
 from ..plots import charts
 from ..plots.chart import Chart
@@ -58,7 +57,7 @@ def page_data(
         "spectrumEdge": float(2 * result.average_pixel_size / reach),
         "classes": [dict(zip(columns, values)) for values in zip(*columns.values())],
         "frcFrame": chart_data(frame),
-        "keptScore": None if result.particles.scores is None else KEPT_SCORE,
+        "cut": None if result.particles.scores is None else result.cut,
         "scoreChart": chart_data(score_chart(result)),
         "examples": examples,
         "shareCharts": [

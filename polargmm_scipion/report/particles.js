@@ -42,8 +42,8 @@ function exampleRow(id, title, examples) {
 
 function addParticles(choice) {
   byId("share-charts").append(...run.shareCharts.map((chart) => chartFigure(chart, 620, 220)));
-  byId("score-control").hidden = run.keptScore === null;
-  if (run.keptScore === null) return byId("score-chart").append(chartFigure(run.scoreChart));
+  byId("score-control").hidden = run.cut === null;
+  if (run.cut === null) return byId("score-chart").append(chartFigure(run.scoreChart));
 
   const explain = () => {
     const low = particlesIn(choice.classes) - choice.particles(run.classes);

@@ -1,20 +1,23 @@
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
-from polargmm_scipion.engine import Model
+from polargmm_scipion.engine import Forecast, Model
 from polargmm_scipion.io import load_model, load_result, save_model, save_result
 
 from ..tools.results import ideal_result, make
 from .files import assert_refused, noise
 
 
-def test_a_result_comes_back_whole(tmp_path):
-    result = ideal_result(make(count=20, views=2))
+@pytest.mark.parametrize("forecast", [None, Forecast(0.04, 0.06, (0.02, 0.07), (0.04, 0.11))])
+def test_a_result_comes_back_whole(tmp_path, forecast):
+    result = replace(ideal_result(make(count=20, views=2)), cut=np.float32(0.23), forecast=forecast)
     save_result(tmp_path / "result.npz", result)
-    assert_equal(asdict(load_result(tmp_path / "result.npz")), asdict(result))
+    loaded = load_result(tmp_path / "result.npz")
+    assert_equal(asdict(loaded), asdict(result))
+    assert (loaded.cut, loaded.forecast) == (0.23, forecast)
 
 
 def test_a_model_may_leave_things_out(tmp_path):

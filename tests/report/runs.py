@@ -6,6 +6,7 @@ from unittest import mock
 
 import numpy as np
 
+from polargmm_scipion.engine import Forecast
 from polargmm_scipion.job.tasks import Classify
 
 from ..cli.sets import polargmm, write_set
@@ -16,6 +17,8 @@ SCORES = np.array([0.97, 0.2, 0.9, 0.6, 0.98, 0.05, 0.55, 0.8, 0.4, 0.99, 0.93, 
 MOLECULES = np.array([1, 0, 2, 1, 1, 0, 2, 2, 0, 1, 1, 0])
 VIEWS = np.array([1, 0, 2, 1, 3, 0, 4, 2, 0, 1, 3, 0])
 RECOMMENDED = [1, 3, 4, 5, 7, 8, 10, 11]
+CUT = 0.29  # float32 rounds it down, and 100 times it is under 29
+FORECAST = Forecast(np.float32(0.04), 0.06, (0.02, 0.07), (0.04, 0.11))
 
 
 @lru_cache(maxsize=None)
@@ -49,9 +52,11 @@ def known_result():
     )
     scores = np.random.default_rng(1).beta(1.2, 0.5, len(labels))
     scores[::2] = scores[::2].round(2)
+    scores[::20] = CUT
     scores = np.where(classes.selected[labels], scores, scores / 4).astype(np.float32)
     found = replace(result.particles, duplicate=duplicate, scores=scores)
-    return replace(result, particles=found, classes=classes, duplicate_distance=40.0)
+    result = replace(result, particles=found, classes=classes, duplicate_distance=40.0)
+    return replace(result, cut=CUT, forecast=FORECAST)
 
 
 def write_run(inputs, out, result=None, **columns):
@@ -61,7 +66,7 @@ def write_run(inputs, out, result=None, **columns):
     return out
 
 
-def rows_of(numbers, score=0.5):
+def rows_of(numbers, score=CUT):
     """The distinct members of these classes: of recommended ones, those that reach the score."""
     found = known_result().particles
     good = (found.scores >= np.float32(score)) | ~np.isin(found.labels + 1, RECOMMENDED)

@@ -1,5 +1,6 @@
 """From the clicks, through a real shell, to the particles that are written."""
 
+import json
 import os
 import shlex
 import shutil
@@ -13,13 +14,14 @@ import pytest
 from selenium.webdriver import Keys
 
 from polargmm_scipion.choice import run_id
+from polargmm_scipion.engine import Classified
 from polargmm_scipion.io.star import read_star
 from polargmm_scipion.report import set_scipion_ids, write_report
 from polargmm_scipion.report.page import run_name
 
 from ..cli.sets import ENVIRONMENT, polargmm
 from .page import in_both
-from .runs import HOSTILE, RECOMMENDED, known_result, rows_of, simulation, write_run
+from .runs import CUT, HOSTILE, RECOMMENDED, known_result, rows_of, simulation, write_run
 
 POLARGMM = f'polargmm() {{ {shlex.quote(sys.executable)} -m polargmm_scipion "$@"; }}'
 ECHO = r"""polargmm() { printf '%s\0' "$@"; }"""
@@ -49,6 +51,16 @@ def test_the_command_writes_the_particles_that_were_counted(visit, tmp_path):
     shell(POLARGMM, page.text("#command"), tmp_path / "elsewhere")
     assert written_rows(run / "chosen.star") == written_rows(run / "selected.star")
     assert page.particles == len(rows_of(RECOMMENDED))
+
+
+def test_the_cut_and_the_forecast_are_recorded_and_followed(page, run, tmp_path):
+    record = json.loads((run / "run.json").read_text())
+    assert record["cut"] == CUT and record["forecast"]["junk_range"] == [0.04, 0.11]
+    assert "About 4% of the particles are lost (2% to 7%)" in page.text("#verdict")
+    assert polargmm("select", run, "--out", tmp_path / "mine.star") == 0
+    assert written_rows(tmp_path / "mine.star") == written_rows(run / "selected.star")
+    result = known_result()
+    assert np.array_equal(Classified.of(result, result.classes.selected).good, result.kept)
 
 
 def test_the_particle_threshold_goes_into_the_command_and_spares_junk_classes(page, tmp_path):
@@ -100,8 +112,8 @@ def test_classes_that_scipion_numbers_otherwise_leave_with_its_ids(visit, run, t
     page = visit(report)
     page.click(12)
     assert page.text("#ids") == "2,5-7,9,20,22-23" and "differ" in page.text("#scipion h2")
-    assert page.text("#scipion-fields") == "Particle score of at least 0.5. Add these classes: 30"
-    assert "--classes 1,3-5,7-8,10-11 --min-particle-score 0.5 --add 12 " in page.text("#command")
+    assert page.text("#scipion-fields") == "Particle score of at least 0.29. Add these classes: 30"
+    assert "--classes 1,3-5,7-8,10-11 --min-particle-score 0.29 --add 12 " in page.text("#command")
     set_scipion_ids(report, 1 + np.arange(12))
     assert report.read_bytes() == (run / "report.html").read_bytes()
 
@@ -113,7 +125,7 @@ def test_any_name_reaches_the_command_as_one_word(visit, tmp_path):
     write_report(tmp_path / "a.html", known_result(), simulation().particles, run=folder)
     command = visit(tmp_path / "a.html").text("#command")
     words = os.fsdecode(shell(ECHO, command, tmp_path / "elsewhere")).split("\0")[:-1]
-    choice = ["--classes", "1,3-5,7-8,10-11", "--min-particle-score", "0.5", "--run-id"]
+    choice = ["--classes", "1,3-5,7-8,10-11", "--min-particle-score", "0.29", "--run-id"]
     out = ["--out", f"{folder}/chosen.star"]
     assert words == ["select", str(folder), *choice, run_id(known_result()), *out]
     assert "\x1b" not in command and "\r" not in command

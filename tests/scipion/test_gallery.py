@@ -1,6 +1,7 @@
 """Choosing classes by eye, with real events in a real window."""
 
 import tkinter as tk
+from dataclasses import replace
 
 import mrcfile
 import numpy as np
@@ -110,6 +111,13 @@ def test_the_particle_score_spares_junk_classes():
     assert " 90 of 150 particles" in str(marks)
     marks.mark([0, 2, 3], False)
     assert marks.fields == {"classIds": "2"} and " 40 of 150 particles" in str(marks)
+
+
+def test_the_recommendation_has_the_cut_of_its_run():
+    scores = [np.arange(size, dtype="f4") / size for size in FIGURES.sizes]
+    marks = Marks(replace(FIGURES, cut=0.1), scores=scores, least=0.9)
+    marks.reset()
+    assert marks.fields["minParticleScore"] == 0.1 and " 90 of 150 particles" in str(marks)
 
 
 def test_the_gallery_opens_with_the_recommendation_and_its_reasons(gallery, classified):

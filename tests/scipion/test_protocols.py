@@ -1,5 +1,8 @@
 """Selection, references, centering and simulation, run in a real project."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import mrcfile
 import numpy as np
 import pytest
@@ -8,11 +11,16 @@ from pwem.objects import SetOfParticles, Volume
 from pyworkflow.viewer import DESKTOP_TKINTER
 
 from polargmm_scipion.choice import chosen_particles
+from polargmm_scipion.convert.classes import describe_class, read_figures
+from polargmm_scipion.convert.selection import split_classes
+from polargmm_scipion.convert.sets import write_classes
+from polargmm_scipion.convert.tables import Rows, SetTable
 from polargmm_scipion.io import load_result, read_particles, read_star
 from polargmm_scipion.protocols import (
     ProtPolarGMMAlign2D,
     ProtPolarGMMCenter,
     ProtPolarGMMClassify2D,
+    ProtPolarGMMReconstruct,
     ProtPolarGMMSelectClasses,
     ProtPolarGMMSimulate,
 )
@@ -45,9 +53,9 @@ def test_the_recommended_selection_drops_the_junk(classified, selected, messy):
 
     before = members(classified.outputClasses)
     recommended = [c.getObjId() for c in classified.outputClasses if c._polargmm_selected]
-    whole = {
-        p.getObjId() for p in classified.outputParticles if p._polargmm_particleScore.get() >= 0.5
-    }
+    result = load_result(classified.getJob().out / "result.npz")
+    whole = set(np.load(classified.getJob().ids)[result.kept].tolist())
+    assert kept == whole and f"a particle score of {result.cut:g}." in classified.summary()[0]
     expected = {number: [id_ for id_ in before[number] if id_ in whole] for number in recommended}
     assert members(selected.outputClasses) == expected
     assert selected.outputAverages.getIdSet() == selected.outputClasses.getIdSet()
@@ -56,6 +64,26 @@ def test_the_recommended_selection_drops_the_junk(classified, selected, messy):
     for particle in selected.outputParticles:
         same = classified.outputParticles[particle.getObjId()]
         assert particle.getObjDict() == same.getObjDict()
+
+
+def test_the_cut_travels_with_the_classes(project, classified):
+    job, aligned = classified.getJob(), classified.outputParticles
+    result = replace(load_result(job.out / "result.npz"), cut=0.07)
+    ids, parts = np.load(job.ids), []
+    for index in range(len(result.classes.sizes)):
+        item = describe_class(result, index, index + 1, 1, job.out / "classes.mrcs", aligned)
+        parts.append((item, Rows(SetTable.of(aligned), ids[result.particles.labels == index], {})))
+    classes = write_classes(Path("cut.sqlite"), classified.inputParticles, aligned, parts)
+
+    selection = project.newProtocol(ProtPolarGMMSelectClasses, inputClasses=classes)
+    figures, choice = read_figures(classes), selection._choice()
+    split = split_classes(classes, choice.apply(figures), choice.min_scores(figures, True), 0)
+    assert {number for one in split for number in one.kept.ids} == set(ids[result.kept])
+    mapping = project.newProtocol(ProtPolarGMMReconstruct, inputClasses=classes)
+    assert mapping._choice()[1].max() == np.float32(0.07)
+    kept = [(one.item, one.kept) for one in split if len(one.kept.ids)]
+    subset = write_classes(Path("subset.sqlite"), classified.inputParticles, aligned, kept)
+    assert read_figures(subset).cut == 0.07
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from ....errors import InputError
 from ...inputs import Particles, Settings
 from ...operators.fourier import soft_disc
 from ...operators.slices import CUBE_SIDE, lengths, resampled
-from ...results import KEPT_SCORE, Classification
+from ...results import Classification
 
 FEWEST_PARTICLES = 200  # about one for each direction in the last band of a start
 FILAMENTS = "these are segments of filaments; give them to a helical reconstruction"
@@ -39,7 +39,7 @@ class Classified:
         if classes is None:
             classes = own & (result.classes.molecules == 1)
         # A class that was chosen against the verdict is taken whole.
-        good = found.among(classes, KEPT_SCORE * own)
+        good = found.among(classes, result.cut * own)
         return cls(
             labels=found.labels,
             psi=found.psi,
