@@ -87,6 +87,11 @@ def shift_sizes(lengths: np.ndarray) -> str:
     return f"Half lay within {half:.1f} Å of the middle of their box, and 95% within {most:.1f} Å."
 
 
+def chosen_classes(count: int) -> str:
+    """Return the start of a sentence on a number of classes that was left to the data."""
+    return f"Chose {counted(count, 'class')} from the number and the strength of the particles"
+
+
 def sentences(stored: np.ndarray | None) -> list[str]:
     """Return a result's repairs or doubts, which an older one lacks."""
     return [] if stored is None else stored.tolist()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pwem.objects import SetOfClasses2D, SetOfParticles
 from pwem.protocols import ProtClassify2D
-from pyworkflow.protocol import Form, params
+from pyworkflow.protocol import Form
 
 from polargmm_scipion import findings
 from polargmm_scipion.convert.classes import CONFIDENCE, DUPLICATE, JUDGEMENTS, describe_class
@@ -26,6 +26,7 @@ from polargmm_scipion.report import set_scipion_ids
 
 from . import form as fields
 from .base import command_options
+from .numbers import OptionalIntParam
 from .particles import JobFiles, ProtPolarGMMParticles
 
 
@@ -52,11 +53,11 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
     def _defineClassParams(self, form: Form) -> None:
         form.addParam(
             "numberOfClasses",
-            params.IntParam,
-            default=50,
+            OptionalIntParam,
             label="Number of classes",
-            help="Allow 100 to 200 particles for each class, and spare classes for junk. "
-            "More than 200 classes rarely help.",
+            help="Leave it empty to have it chosen from the number and the strength of the "
+            "particles. If you give one, allow 100 to 200 particles "
+            "for each class. More than 200 classes rarely help.",
         )
 
     def _insertAllSteps(self) -> None:
@@ -156,6 +157,8 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
             f"Diameter {result.diameter:.0f} Å ({origin}); shifts of up to "
             f"{result.max_shift:.0f} Å.",
         ]
+        if result.chosen_class_count:
+            lines.append(f"{findings.chosen_classes(result.chosen_class_count)}.")
         if not np.array_equal(numbers, 1 + np.arange(len(numbers))):
             lines.append(
                 "Classes have their references' ids here, and in the report's list for Scipion. "

@@ -72,6 +72,7 @@ class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
 
     New particles are assigned to the current classes. Whenever the set has grown enough, the
     classes are refitted to all particles so far, so that late views get classes of their own.
+    If the number of classes is left empty, each refit chooses it anew, so it grows with the set.
     When the input closes, the last fit starts afresh and gives the result of *classify 2D*.
     """
 
@@ -153,9 +154,13 @@ class ProtPolarGMMStream2D(ProtPolarGMMClassify2D, ProtStreamingBase):
 
     def _fit(self, key: str, ids: np.ndarray, done: Progress | None, final: bool) -> Progress:
         number = done.fit + 1 if done else 1
-        start = self._fitJob(done.fit).out / "model.npz" if done and not final else None
+        start = self._refitReferences(done.fit) if done and not final else None
         found = self._round(self._fitJob(number), ids, self._options(references=start))
         return Progress(key, number, len(ids), final, ids, found)
+
+    def _refitReferences(self, fit: int) -> Path | None:
+        """A number of classes that is left to the data must grow, and references would fix it."""
+        return self._fitJob(fit).out / "model.npz" if self.numberOfClasses.hasValue() else None
 
     def _assign(self, ids: np.ndarray, done: Progress) -> Progress:
         model = self._fitJob(done.fit).out / "model.npz"

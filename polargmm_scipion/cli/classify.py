@@ -1,6 +1,6 @@
 """Classify and align particles in 2D.
 
-    polargmm classify particles.star --out run1 --classes 50 --diameter 180
+    polargmm classify particles.star --out run1 --diameter 180
     polargmm classify run1/selected.star --out run2 --classes 100
     polargmm classify more.star --out run3 --references run2 --align-only
     mpirun -np 8 polargmm classify particles.star --out run4 --classes 200 --resume
@@ -29,7 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def add_options(parser: argparse.ArgumentParser) -> None:
     options.add_search(parser)
     add = parser.add_argument
-    add("--classes", type=int, metavar="K", help="how many (default: one for each reference)")
+    add(
+        "--classes",
+        type=int,
+        metavar="K",
+        help="how many (default: from the number and the strength of the particles, "
+        "or one for each reference)",
+    )
     add("--seed", type=int, metavar="N", help="the same seed gives the same result (default: 0)")
     add("--mirror", action="store_true", help="also search mirror images, which RELION cannot hold")
     add(

@@ -2,7 +2,7 @@
 
     External executable:   polargmm external
     Input particles:       Extract/job009/particles.star
-    Additional arguments:  --classes 50 --diameter 180
+    Additional arguments:  --diameter 180
 
 It takes the options of polargmm classify, always resumes, and tells RELION how it ended.
 """

@@ -133,7 +133,7 @@ class Model:
 class Settings:
     """Everything that decides the result. None leaves a choice to the data or to the model."""
 
-    classes: int | None = None  # may be left out only when starting from a Model
+    classes: int | None = None  # by default one for each average of a Model, or else from the data
     diameter: float | None = None  # Å
     max_shift: float | None = None  # Å; 0 for no shift search; by default a sixth of the diameter
     seed: int = 0

@@ -13,7 +13,7 @@ from ..engine import Classification, Forecast, Model, Particles, Runtime, Settin
 from ..engine.parallel.pool import Pool
 from ..engine.results import Rejection
 from ..errors import InputError
-from ..findings import counted, findings, percent, warnings
+from ..findings import chosen_classes, counted, findings, percent, warnings
 from ..io import (
     ParticleSet,
     load_result,
@@ -45,8 +45,6 @@ class Classify:
     def __post_init__(self) -> None:
         if self.start is None and self.settings.align_only:
             raise InputError("--align-only has nothing to align to; add --references")
-        if self.start is None and self.settings.classes is None:
-            raise InputError("the number of classes is missing; give --classes or --references")
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -138,6 +136,8 @@ class Classify:
             lines.append(f"Estimated the diameter at {result.diameter:.0f} Å (--diameter sets it).")
         elif not given:
             lines.append(f"Compared {result.diameter:.0f} Å of each segment (--diameter sets it).")
+        if chosen := result.chosen_class_count:
+            lines.append(f"{chosen_classes(chosen)} (--classes sets it).")
         if wanted and count < wanted and not self.settings.align_only:
             lines.append(f"The particles fill only {count:,} of the {wanted:,} classes asked for.")
         lines += [*findings(result), *(f"Warning: {line}" for line in cautions)]
@@ -152,6 +152,7 @@ class Classify:
             "command": "classify",
             "settings": asdict(self.settings),
             "classes": count,
+            "chosen_class_count": result.chosen_class_count,
             "selected": selected,
             "cut": result.cut,
             "forecast": _plain_numbers(result.forecast),

@@ -30,13 +30,15 @@ def test_the_outputs_agree_with_the_truth_and_each_other(star, finished):
     scores = written["particles"]["polargmmParticleScore"].astype(float)
     assert_allclose(scores, load_result(finished / "result.npz").particles.scores, atol=1e-6)
     assert {"polargmmEvidence", "polargmmContrast", "polargmmResidual"} < set(written["particles"])
-    kept = (classes["rlnSelected"][labels] == "1") & (scores >= 0.5)
+    cut = load_result(finished / "result.npz").cut
+    kept = (classes["rlnSelected"][labels] == "1") & (scores >= cut)
     chosen = written["particles"]["rlnImageName"][kept]
     assert_array_equal(read_star(finished / "selected.star")["particles"]["rlnImageName"], chosen)
     averages = load_result(finished / "result.npz").classes.averages
     assert_array_equal(mrcfile.read(finished / "classes.mrcs"), averages)
     record = json.loads((finished / "run.json").read_text())
     assert (record["version"], record["particles"], record["classes"]) == (1, 240, 3)
+    assert record["chosen_class_count"] is None
     assert {"read", "write"} < set(record["seconds"])
 
 
@@ -68,11 +70,14 @@ class TestOptions:
         result = classify(star, tmp_path / "out", "--max-shift", 0)
         assert_array_equal(result.particles.origins, 0)
 
-    def test_an_estimated_diameter_and_mirrors_are_announced(self, star, tmp_path, capsys):
-        assert polargmm("classify", star, "--out", tmp_path, "--classes", 3, "--mirror") == 0
+    def test_what_was_left_to_the_data_and_mirrors_are_announced(self, star, tmp_path, capsys):
+        assert polargmm("classify", star, "--out", tmp_path, "--mirror") == 0
         log = capsys.readouterr().out
         diameter = load_result(tmp_path / "result.npz").diameter
         assert f"Estimated the diameter at {diameter:.0f} Å" in log
+        record = json.loads((tmp_path / "run.json").read_text())
+        assert record["settings"]["classes"] is None and record["chosen_class_count"] == 4
+        assert "Chose 4 classes from the number and the strength" in log
         assert "RELION's metadata cannot hold a mirror" in log
         assert "polargmmMirrored" in read_star(tmp_path / "particles.star")["particles"]
 

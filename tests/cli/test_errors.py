@@ -45,11 +45,6 @@ def test_a_line_break_in_the_folders_name(star, tmp_path, capsys):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_number_of_classes_is_needed(star, tmp_path, capsys):
-    assert polargmm("classify", star, "--out", tmp_path) == 1
-    assert_one_line(capsys.readouterr().err, "--classes")
-
-
 @pytest.mark.parametrize("option", ["--out", "--scratch"])
 @pytest.mark.parametrize("place", ["file", "file/folder"])
 def test_an_unwritable_folder(star, tmp_path, capsys, option, place):

@@ -126,13 +126,13 @@ def test_aligning_to_given_averages_keeps_their_order_and_frame(model):
 
 
 @pytest.mark.parametrize("model", ["marginal", "polar"])
-@pytest.mark.parametrize("count, classes", [(1, 3), (2, 1), (5, 20), (60, 100)])
+@pytest.mark.parametrize("count, classes", [(1, 3), (1, None), (2, 1), (5, 20), (60, 100)])
 def test_tiny_sets_end_sensibly(count, classes, model):
     particles = simulated(snr=1.0).particles
     result = run(replace(particles, images=particles.images[:count]), classes, model=model)
     sizes = result.classes.sizes
     assert sizes.tolist() == np.bincount(result.particles.labels).tolist()
-    assert sizes.sum() == count and sizes.min() > 0 and len(sizes) <= classes
+    assert sizes.sum() == count and sizes.min() > 0 and len(sizes) <= (classes or 1)
     assert np.isfinite(result.classes.averages).all()
     assert np.isfinite(result.particles.origins).all()
 
@@ -146,7 +146,6 @@ def test_tiny_sets_end_sensibly(count, classes, model):
         (lambda: Model(np.full((1, 20, 20), np.nan), 1), "NaN"),
         (lambda: run(Particles(np.zeros((3, 40, 40)), 7)), "no particle is usable"),
         (lambda: run(simulated().particles, diameter=400), "larger than the box"),
-        (lambda: run(simulated().particles, None), "number of classes"),
         (lambda: run(simulated().particles, align_only=True), "nothing to align to"),
         (lambda: run(simulated().particles, start=Model(np.zeros((2, 20, 20)), 9)), "blank"),
     ],

@@ -13,7 +13,7 @@ ROOT = Path(engine.__file__).parent
 #: From the top down. A module may import from its own stage and from those below.
 STAGES = [
     {"__init__", "jobs"},
-    {"summary"},
+    {"summary", "class_count"},
     {"run", "monitor", "diameter", "ab_initio"},
     {"selection", "validation"},
     {"averaging"},

@@ -49,6 +49,13 @@ def follow(project, stream, owner, count):
     return consumer
 
 
+def test_refits_start_afresh_only_if_the_number_of_classes_is_left_to_the_data(project):
+    stream = new(project, ProtPolarGMMStream2D)
+    assert stream._refitReferences(1) is None and "--classes" not in " ".join(stream._options())
+    stream.numberOfClasses.set(4)
+    assert stream._refitReferences(1).match("fit-001/result/model.npz")
+
+
 def test_a_stream_with_a_late_view_a_restart_and_a_consumer(project):
     simulation = simulated(count=240)
     order = np.argsort(simulation.views == 2, kind="stable")

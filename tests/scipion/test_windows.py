@@ -251,6 +251,7 @@ def test_each_template_passes_its_dialog(master, project, tmp_path, monkeypatch,
     loaded = list(project.loadProtocols(workflow).values())
     os.remove(workflow)
     assert len(loaded) >= 3 and not loaded[-1].getAttributeValue("doGpu")
+    assert loaded[1].numberOfClasses.get() == (15 if "demo" in path.name else None)
     for earlier, protocol in zip(loaded, loaded[1:]):
         for _, pointer in protocol.iterInputAttributes():
             assert pointer.getObjValue() is earlier

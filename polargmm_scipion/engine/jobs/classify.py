@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..averaging.last_pass import LastPass
+from ..class_count import choose_class_count
 from ..em import run_em
 from ..inputs import Model, Particles, Settings
 from ..models.class_model import ClassModel
@@ -52,12 +53,14 @@ def classify(
 ) -> Classification:
     """Classify and align particles, from scratch or from the classes of `start`."""
     settings.check_box(particles.box, particles.pixel_size)
-    classes = _class_count(settings, start)
+    _check_start(settings, start)
     if start is not None:
         settings = replace(settings, diameter=settings.diameter or start.diameter)
 
     with open_run(particles, settings, runtime) as run:
         monitor = run.monitor
+        is_chosen = settings.classes is None and start is None
+        classes = _class_count(run, settings, start)
         rows = _sample_rows(run, settings, classes)
         monitor.expect(**_costs(particles, len(rows), classes, settings))
 
@@ -81,19 +84,24 @@ def classify(
             duplicate = run.duplicates_among(last_pass.matches, last_pass.rejection)
             last_pass.withdraw(duplicate)
             last_pass.extend_sharp_classes(duplicate)
-            return summarise(run, model, judge, last_pass, duplicate)
+            result = summarise(run, model, judge, last_pass, duplicate)
+            return replace(result, chosen_class_count=classes if is_chosen else None)
 
 
-def _class_count(settings: Settings, start: Model | None) -> int:
+def _check_start(settings: Settings, start: Model | None) -> None:
     if start is None and settings.align_only:
         raise InputError("there is nothing to align to; give reference averages or a saved model")
     if start is not None and not np.any(start.averages):
         raise InputError("all the reference averages are blank; give ones that show a particle")
+
+
+def _class_count(run: Run, settings: Settings, start: Model | None) -> int:
     if start is not None and (settings.align_only or settings.classes is None):
         return len(start.averages)
-    if settings.classes is None:
-        raise InputError("the number of classes is missing; give it, or averages to start from")
-    return settings.classes
+    if settings.classes is not None:
+        return settings.classes
+    count = len(run.prepare.particles)
+    return choose_class_count(run, min(count, settings.batch_size or count), settings.seed)
 
 
 def _sample_rows(run: Run, settings: Settings, classes: int) -> np.ndarray:
