@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.engine.averaging import last_pass
-from polargmm_scipion.engine.averaging.averages import class_average
+from polargmm_scipion.engine.averaging.averages import Aligner, class_average
 from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions
 
 from .sets import correlation, run, simulated
@@ -108,3 +108,24 @@ def test_a_zero_that_all_members_share_adds_no_false_repeat():
     image = class_average(DISC, *halves, DIAMETER, False, 1e6).images
     lines = np.abs(np.fft.rfft(image.sum(axis=0)))
     assert lines[21] < 0.25 * lines[18]
+
+
+def test_a_round_particle_stays_round_in_a_tight_box():
+    disc = FourierDisc(64, 2.6)
+    positions = pixel_positions(64)
+    distance = np.abs(positions)
+    shell = np.exp(-(((distance - 18) / 4) ** 2)) + 0.5 / (1 + np.exp(distance - 18))
+    # The square of a CTF rises a hundredfold over the first rings. It acts on the micrograph.
+    steps = np.fft.fftfreq(256) * 64
+    cycles = np.hypot(steps, steps[:, None])
+    transfer = np.sin(0.07 + 0.04 * cycles**2) ** 2
+    seen = np.fft.ifft2(np.fft.fft2(shell, (256, 256)) * transfer).real[:64, :64]
+    align = Aligner(disc)
+    aligned = (seen - seen.mean())[align.inside]
+    weights = disc.ring_means(np.sin(0.07 + 0.04 * np.abs(disc.frequencies * disc.side) ** 2) ** 2)
+
+    sums = align.spectra(np.tile(aligned, (2, 1)))
+    image = class_average(disc, sums, np.tile(weights, (2, 1)), 128, False, 1e6).images
+    fourfold = np.cos(4 * np.angle(positions)) * (distance > 16) * (distance < 30)
+    assert abs(correlation(image, fourfold)) < 0.02
+    assert correlation(image, shell) > 0.93

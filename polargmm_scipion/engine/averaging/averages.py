@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ..estep.posteriors import Matches
 from ..inputs import MIN_BOX
@@ -25,9 +26,9 @@ from ..shapes import (
 )
 from .frc import crossing_ring, discounted_correlation, ring_correlation, smoothed, wiener_filter
 
-#: The height of a ring of neighbours over the gap, as a share of the particle's. It is 0.7 for
-#: crowded apoferritin; the dark halo of a lone particle reaches 0.2.
-NEIGHBOUR_RING = 0.4
+#: The height of a ring of neighbours over the gap, as a share of the particle's. It is 0.23 to 0.37
+#: for real crowded apoferritin and proteasomes; the dark halo of a lone particle reaches 0.18.
+NEIGHBOUR_RING = 0.2
 NARROW_EDGE = 0.1  # of the radius, where there is no room for the edge of a `soft_mask`
 ROUNDING = 0.01  # pixels; keeps a turned point inside the box in single precision
 PIXELS_AT_ONCE = 2**18  # a limit on memory: a megabyte of shifted images for each thread
@@ -67,9 +68,12 @@ class Aligner:
         disc = self.disc
         images = np.zeros((len(aligned), disc.box, disc.box), np.float32)
         images[:, self.inside] = aligned[:, : self.inside.sum()]
-        # With the rim at zero, like the corners, the circle leaves no edge.
-        rim = self.inside & (self._taper < 1)
-        return disc.transform(subtract_solvent(images, rim) * self._taper) / self._blur
+        # A prepared image sums to zero, so the corners held the opposite of what the circle holds.
+        # Any other level there would add a false disc, which undoing the CTF amplifies.
+        corners = 1 - self._taper
+        images *= self._taper
+        levels = -images.sum(axis=(1, 2), keepdims=True) / corners.sum()
+        return disc.transform(images + levels * corners) / self._blur
 
 
 class Averages(NamedTuple):
@@ -99,8 +103,8 @@ def class_average(
     total_weights = weights.sum(axis=0)
     # A zero that all members share holds what the mask has spread there from the rings beside it.
     spilt = np.minimum(smoothed(weights, disc, diameter), np.maximum.accumulate(weights, axis=1))
-    divisors = disc.spread(np.maximum(weights, spilt))
-    whole = sums.sum(axis=0, keepdims=True) / divisors.sum(axis=0)
+    divisors = np.maximum(weights, spilt)
+    whole = _deconvolved(disc, sums.sum(axis=0, keepdims=True), divisors.sum(axis=0))
 
     def levelled(images: np.ndarray, circle: np.ndarray) -> np.ndarray:
         band = tube_masks(disc, whole, diameter, len(circle))[0] if filament else np.float32(1)
@@ -110,7 +114,7 @@ def class_average(
 
     radius = diameter / 2
     tight = _circle(disc, radius)
-    half_images = levelled(disc.images(sums / divisors), tight)
+    half_images = levelled(disc.images(sums / disc.spread(divisors)), tight)
     halves = disc.transform(half_images * tight)
     plain_frc, _ = ring_correlation(disc, halves)
     spectra = whole * disc.spread(wiener_filter(smoothed(plain_frc, disc, diameter)))
@@ -132,6 +136,22 @@ def output_canvas(disc: FourierDisc, pixel_size: float | None) -> FourierDisc:
         return disc
     box = max(2 * round(disc.side / 2 / pixel_size), MIN_BOX)
     return FourierDisc(box, disc.side / box) if box < disc.box else disc
+
+
+def _deconvolved(disc: FourierDisc, spectra: np.ndarray, divisors: np.ndarray) -> np.ndarray:
+    """Divide (n, len(disc)) spectra by (rings,) `divisors`, in a box twice as wide.
+
+    Undoing the CTF spreads a particle further than a tight box reaches. In its own box it would
+    meet its periodic copies on four sides, and come out square.
+    """
+    box = disc.box
+    images = subtract_solvent(disc.images(spectra), pixel_radii(box, box) >= box // 2)
+    padded = 2 * box, 2 * box
+    frequencies = np.hypot(fft.fftfreq(2 * box)[:, None], fft.rfftfreq(2 * box)) / disc.pixel_size
+    ring_centres = disc.ring_means(np.abs(disc.frequencies))
+    transfer = np.interp(frequencies, ring_centres, divisors).astype(np.float32)
+    images = fft.irfft2(fft.rfft2(images, padded) / transfer)
+    return disc.transform(images[:, :box, :box])
 
 
 @lru_cache(maxsize=4)
