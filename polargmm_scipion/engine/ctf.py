@@ -14,6 +14,12 @@ _ANGSTROMS_PER_MM = 1e7
 MAX_DEFOCUS = 1e6  # Å; a guard against corrupt values, far beyond any defocus in use
 
 
+def electron_wavelength(voltage: ArrayLike) -> np.ndarray:
+    """Return the wavelength in Å, for a voltage in kV."""
+    volts = 1e3 * np.asarray(voltage)
+    return _WAVELENGTH_AT_ONE_VOLT / np.sqrt(volts * (1 + _RELATIVITY_PER_VOLT * volts))
+
+
 @dataclass(frozen=True)
 class Ctf:
     """The microscope's settings: for each field, one value for all particles or one for each."""
@@ -56,9 +62,8 @@ class Ctf:
         where defocus(t) = (u + v) / 2 + (u - v) / 2 cos(2 (t - defocus angle)).
         """
         u, v, angle, voltage, aberration, contrast, phase = self._optics()
-        volts = 1e3 * voltage
         twice = np.radians(2 * angle)
-        wavelength = _WAVELENGTH_AT_ONE_VOLT / np.sqrt(volts * (1 + _RELATIVITY_PER_VOLT * volts))
+        wavelength = electron_wavelength(voltage)
         scale = np.pi * wavelength / 2
         mean = scale * (u + v)
         astigmatism = scale * (u - v)

@@ -70,11 +70,11 @@ def test_dark_particles_among_bright_ones_are_inverted(stated):
     assert correlation(found, whitened(sound())[0]) > 0.98
 
 
-def ice(defocus, seed, count=320, pixel_size=3.0):
+def ice(defocus, seed, count=320, pixel_size=3.0, voltage=300):
     """Return images of a random layer under shot noise, with their true metadata."""
     rng = np.random.default_rng(seed)
     defocus = np.repeat(rng.uniform(*defocus, 16), count // 16)
-    ctf, k = Ctf(defocus, defocus), fft.fftfreq(64, pixel_size)
+    ctf, k = Ctf(defocus, defocus, voltage=voltage), fft.fftfreq(64, pixel_size)
     layer, shots = rng.normal(size=(2, count, 64, 64))
     images = fft.ifft2(fft.fft2(layer) * ctf.evaluate(k, k[:, None])).real + shots
     return Particles(images, pixel_size, ctf)
@@ -85,6 +85,15 @@ def test_thon_rings_give_the_true_pixel_size(factor):
     particles = replace(ice((8000, 25000), 0), pixel_size=3.0 * factor)
     (doubt,) = thon_doubts(Reader(particles), Pool())
     assert float(doubt.split("pixel size of ")[1].split()[0]) == pytest.approx(3.0, rel=0.02)
+    assert "voltage" not in doubt
+
+
+@pytest.mark.parametrize("true, stated", [(300, 200), (200, 300), (120, 300)])
+def test_a_wrong_voltage_is_named_beside_the_pixel_size_that_would_fit(true, stated):
+    particles = ice((8000, 25000), 0, voltage=true)
+    particles = replace(particles, ctf=replace(particles.ctf, voltage=stated))
+    (doubt,) = thon_doubts(Reader(particles), Pool())
+    assert f"a voltage of {true} kV, and not {stated} kV" in doubt and "a pixel size of" in doubt
 
 
 def test_thon_rings_contradict_the_defocus_of_other_micrographs():

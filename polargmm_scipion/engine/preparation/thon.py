@@ -2,8 +2,8 @@
 
 Particles of like defocus are pooled into a few spectra. What all of those share may be the
 molecule's own spectrum, so only their differences count: Thon rings move with the defocus, and
-nothing else does. The phase of a ring goes with defocus / pixel size², so a wrong pixel size shows
-as rings that fit once every frequency is scaled.
+nothing else does. The phase of a ring goes with wavelength * defocus / pixel size², so a wrong
+pixel size or voltage shows as rings that fit once every frequency is scaled.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ctf import Ctf
+from ..ctf import Ctf, electron_wavelength
 from ..operators.fourier import FourierDisc, power
 from ..operators.packing import transformed
 from ..operators.statistics import significance_threshold
@@ -24,7 +24,9 @@ from .reading import Reader
 POOLS = 16  # of like defocus, that the surveyed particles are dealt into; a judgement
 THON_RINGS = 80  # Fourier rings of the box; the first Thon rings lie within these
 SCALES = np.geomspace(1 / 9, 9, 441)  # true pixel size / stated, by 1%, to beyond a binning of 8
-STATED = np.abs(np.log(SCALES)) < 0.025  # within the error of a calibration
+CALIBRATION = 0.025  # the relative error that a stated pixel size may have; a judgement
+STATED = np.abs(np.log(SCALES)) < CALIBRATION
+VOLTAGES = np.array([80, 100, 120, 200, 300])  # kV, at which microscopes are run
 SEPARATE = 0.1  # an optics group with this share is checked on its own, so ten are at most
 CONTRADICTION = 3  # the best scale's score over that of the stated one; a judgement
 RINGS_SEEN = significance_threshold(len(SCALES))  # standard deviations, at any of the scales
@@ -48,6 +50,7 @@ def thon_doubts(read: Reader, pool: Pool) -> list[str]:
     if ctf is None:
         return []
     defocus = np.broadcast_to(np.add(ctf.defocus_u, ctf.defocus_v, dtype=float), count)
+    voltages = np.broadcast_to(ctf.voltage, count)
     large = np.bincount(read.groups) >= SEPARATE * count
     alone = [np.arange(large.size) == group for group in np.flatnonzero(large)]
     doubts = []
@@ -55,32 +58,46 @@ def thon_doubts(read: Reader, pool: Pool) -> list[str]:
         rows = np.flatnonzero(groups[read.groups] & read.usable_ctf)
         by_defocus = rows[np.argsort(defocus[rows], kind="stable")]
         scores = _scores(read, ctf, by_defocus, pool)
-        if scores is not None and (doubt := _doubt(scores, read.disc.pixel_size)):
+        if scores is None:
+            continue
+        voltage = float(np.median(voltages[rows]))
+        if doubt := _doubt(scores, read.disc.pixel_size, voltage):
             doubts.append(f"{read.whose(groups)} have Thon rings that {doubt}")
     return doubts
 
 
-def _doubt(scores: _Scores, pixel_size: float) -> str | None:
+def _doubt(scores: _Scores, pixel_size: float, voltage: float) -> str | None:
     joint, separate = _z_scores(scores.matches, scores.variances)
     joint_unexplained, separate_unexplained = _z_scores(scores.unexplained, scores.variances)
     stated = joint[STATED].max()
     place = joint.argmax()
-    best = SCALES[place]
     # Were each pool's own best fit at one scale, they would score this much together.
     possible = separate * np.sqrt(POOLS) if separate > RINGS_SEEN else 0
     is_clear_best = joint[place] > max(CONTRADICTION * stated, possible / 2)
     if is_clear_best and joint_unexplained[place] > RINGS_SEEN:
-        return (
-            f"fit a pixel size of {best * pixel_size:.2f} Å, and not the stated {pixel_size:g} Å. "
-            "Give the pixel size of the extracted images, after any binning. If it is right, the "
-            f"stated defocus is {best**2:.2g} times the true one; estimate the CTF again."
-        )
+        return _what_would_fit(SCALES[place], pixel_size, voltage)
     if scores.varied and stated < RINGS_SEEN < separate_unexplained:
         return (
             "do not lie where the stated CTF puts them. Check the pixel size, the voltage and any "
             "phase shift, and that the defocus values belong to these micrographs."
         )
     return None
+
+
+def _what_would_fit(scale: float, pixel_size: float, voltage: float) -> str:
+    """Name each value that would move the rings as a pixel size of `scale` times the stated one."""
+    other_size = f"a pixel size of {scale * pixel_size:.2f} Å, and not the stated {pixel_size:g} Å"
+    binning = "Give the pixel size of the extracted images, after any binning"
+    defocus = f"the stated defocus is {scale**2:.2g} times the true one; estimate the CTF again"
+    voltage_scales = np.sqrt(electron_wavelength(voltage) / electron_wavelength(VOLTAGES))
+    misfits = np.abs(np.log(voltage_scales / scale))
+    if misfits.min() > CALIBRATION:
+        return f"fit {other_size}. {binning}. If it is right, {defocus}."
+    other_voltage = f"a voltage of {VOLTAGES[misfits.argmin()]} kV, and not {voltage:g} kV"
+    return (
+        f"fit either {other_size}, or {other_voltage}; the rings cannot tell which. "
+        f"{binning}, and the microscope's voltage. If both are right, {defocus}."
+    )
 
 
 def _z_scores(products: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.floating]:
