@@ -8,6 +8,10 @@ from scipy import special
 from ..operators.statistics import FALSE_ALARMS
 from .measures import SURVEY, Measures, Surveyor
 
+#: Of the strongest blob's contrast. The hole of a thin ring in a box of 1.3 diameters has about
+#: half of the ring's, and apoferritin in a raft 0.85 of that of its neighbours.
+CLEAR_CONTRAST = 2 / 3
+
 
 def contrast_signs(surveyor: Surveyor, found: Measures) -> np.ndarray:
     """Return the factors (particles,), 1 or -1, that make each particle bright."""
@@ -38,10 +42,14 @@ def contrast_signs(surveyor: Surveyor, found: Measures) -> np.ndarray:
 
 
 def _telling_blob(contrast: np.ndarray, groups: np.ndarray) -> np.intp:
-    """Return the column of (n, blobs) `contrast` that is strongest within the groups.
+    """Return the column of (n, blobs) `contrast` that outlines the particle.
 
-    Between them it may cancel.
+    That is the first clear peak from the centre outward, since a wider blob that ends at a ring of
+    neighbours has the other sign. It is measured within the groups; between them it may cancel.
     """
     present, sizes = np.unique(groups, return_counts=True)
     medians = [np.median(contrast[groups == group], axis=0) for group in present]
-    return np.argmax(sizes @ np.square(medians))
+    strength = sizes @ np.abs(medians)
+    clear = strength >= CLEAR_CONTRAST * strength.max()
+    falls_next = np.diff(strength, append=0) <= 0
+    return np.argmax(clear & falls_next)

@@ -18,9 +18,10 @@ from .reading import FLIPPED, PREMULTIPLIED, Reader
 #: ring, which has four frequencies, to 2%.
 SURVEY = 600
 SURVEY_PER_GROUP = 24  # at least; 10% in that ring
-#: Radii, in the particle's, of the discs that tell its polarity. The large one serves hollow
-#: particles, and the small ones a diameter that takes in the gap around a crowded one.
-BLOBS = 0.3, 0.45, 0.75
+#: Radii, in the particle's, of the discs that tell its polarity. The large ones serve hollow
+#: particles, and the small ones a generous diameter. In a raft of apoferritin, only discs within a
+#: fifth of the best radius show the true sign well, so the steps are finer than that.
+BLOBS = np.geomspace(0.3, 0.9, 12)
 
 
 class Measures(NamedTuple):
@@ -49,7 +50,8 @@ class Surveyor:
         self.coarse = read.disc.within(OUTLINE_CYCLES / diameter)
         side = read.disc.side
         self.distance = pixel_radii(read.disc.box, side)  # Å
-        self._outside = 1 - soft_mask(self.distance, self.radius, side)
+        #: The window (box, box) on what surrounds the particle.
+        self.outside = 1 - soft_mask(self.distance, self.radius, side)
         blobs = [soft_mask(self.distance, size * self.radius, side) for size in BLOBS]
         self._blobs = self.coarse.transform(np.stack(blobs))
         self._blobs /= np.linalg.norm(self._blobs, axis=1, keepdims=True) + 1e-20
@@ -116,7 +118,7 @@ class Surveyor:
             rows=rows,
             usable=usable,
             blank=blank_corners(images),
-            background=self.powers(images, self._outside),
+            background=self.powers(images, self.outside),
             tapered=self.powers(images, read.taper),
             gain=gain,
             coarse=coarse.ring_means(power(spectra)) / 2,
