@@ -13,6 +13,7 @@ from ..inputs import Particles
 from ..operators.fourier import FourierDisc, soft_disc
 from ..parallel.pool import Pool, Result
 from ..results import Rejection
+from .lattice import Lattice
 from .normalise import Normaliser
 
 READ_PIXELS = 2**19  # in a block of images; a limit on memory, of 2 MB for each thread
@@ -49,6 +50,8 @@ class Reader:
         edge = soft_disc(np.abs(pixel_centres), 0.5 - TAPER, TAPER)
         #: Fades the box's edges, whose steps would spread strong frequencies over weak ones.
         self.taper = np.outer(edge, edge)
+        #: Once it is set, this is taken out of every image.
+        self.lattice: Lattice | None = None
         self._plain = self._under_mask = Normaliser(box)
         self._masked = np.zeros(len(self.group_names), bool)
 
@@ -70,6 +73,8 @@ class Reader:
         images, rejection = normalise(raw, keep_ramp)
         if masked.any() and normalise is self._plain:
             images[masked], rejection[masked] = self._under_mask(raw[masked], keep_ramp[masked])
+        if self.lattice is not None:
+            images, _ = normalise(self.lattice.subtract(images), keep_ramp)
         rejection[~self.usable_ctf[rows] & (rejection == 0)] = Rejection.UNUSABLE_CTF
         return images, rejection
 

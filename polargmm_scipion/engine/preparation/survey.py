@@ -1,15 +1,17 @@
 """Measure the noise and the contrast of each optics group on a few hundred images.
 
 The model takes noise to be alike all over the box, and all particles to have one contrast. Earlier
-programs may have masked, filtered or inverted the images; the survey finds out how to allow for it.
+programs may have masked, filtered or inverted the images, and the particles may lie on a crystal.
+The survey finds out how to allow for it.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..parallel.pool import Pool
+from ..parallel.pool import Pool, blocks
 from .contrast import contrast_signs
+from .lattice import SEARCHED_IMAGES, Lattice, find_lattice
 from .masks import find_mask, mask_radius
 from .measures import SURVEY_PER_GROUP, Measures, Surveyor, thinned
 from .noise import estimate_noise
@@ -22,12 +24,15 @@ OUTLIER_POWER = 1.5  # times the typical; a stronger image counts as that much n
 class Survey:
     """The same on every rank."""
 
-    def __init__(self, read: Reader, diameter: float, pool: Pool) -> None:
+    def __init__(self, read: Reader, diameter: float, pool: Pool, filaments: bool) -> None:
         surveyor = Surveyor(read, diameter, pool)
         found = surveyor.first_look()
         masked, mask = _earlier_mask(read, found)
         if mask is not None:
             read.expect_mask(mask, masked)
+        elif not filaments:  # a filament's own lattice is signal
+            read.lattice = _support_lattice(surveyor, found)
+        if mask is not None or read.lattice is not None:
             found = surveyor.measure(found.rows)
         #: The frequencies of the outline, in which an image's strength is measured.
         self.coarse = surveyor.coarse
@@ -50,6 +55,12 @@ class Survey:
                 f"{read.whose(masked)} are masked to a width of {width:.0f} Å, so their noise was "
                 "measured inside that mask."
             )
+        if read.lattice is not None:
+            self.repairs.append(
+                "The particles lie on a square lattice, such as a streptavidin crystal, with a "
+                f"spacing of {read.lattice.spacing:.0f} Å. Its peaks were taken out of each image "
+                "for this run alone; subtract it before going on to another program."
+            )
         if self.noise.filtered.any():
             self.repairs.append(
                 f"{read.whose(self.noise.filtered)} were low-pass filtered or denoised. That was "
@@ -69,6 +80,15 @@ def _earlier_mask(read: Reader, found: Measures) -> tuple[np.ndarray, np.ndarray
     images, _ = read(thinned(found.rows[found.blank & masked[groups]], count))
     mask = find_mask(images)
     return masked & (mask is not None), mask
+
+
+def _support_lattice(surveyor: Surveyor, found: Measures) -> Lattice | None:
+    read = surveyor.read
+    if found.rows.size < SEARCHED_IMAGES:
+        return None
+    rows = found.rows[np.linspace(0, found.rows.size - 1, SEARCHED_IMAGES, dtype=int)]
+    images = np.concatenate([read(part)[0] for part in blocks(rows, read.block_size)])
+    return find_lattice(read.disc, images, surveyor.outside * read.taper)
 
 
 def _inversion_notice(read: Reader, dark: np.ndarray) -> str:

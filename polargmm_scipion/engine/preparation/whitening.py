@@ -54,7 +54,7 @@ class Preparation:
         self.disc = self.read.disc
         self.block_size = self.read.block_size
         self.origins = self.read.origins
-        self._survey = Survey(self.read, diameter, pool)
+        self._survey = Survey(self.read, diameter, pool, filaments)
         self.noise = self._survey.noise.variance
         self.polarity = self._survey.polarity
         self.repairs = self._survey.repairs
