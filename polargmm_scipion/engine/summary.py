@@ -16,8 +16,9 @@ from .models.class_model import ClassModel
 from .results import Assignments, Classes, Classification, Diagnostics
 from .run import Run
 from .selection.doubts import doubted
+from .selection.forecast import faintness_doubts, forecast
 from .selection.judge import Judge
-from .selection.verdicts import picking_doubts, pronounce
+from .selection.verdicts import pronounce
 from .selection.views import group_views
 
 #: As many as the plots have room for.
@@ -49,7 +50,10 @@ def summarise(
         evidence=matches.evidence,
         **last_pass.quality._asdict(),
     )
-    classes = _classes(model, judge, last_pass, order, take(matches, usable & ~duplicate))
+    distinct = usable & ~duplicate
+    scores = last_pass.quality.scores[distinct]
+    classes = _classes(model, judge, last_pass, order, take(matches, distinct), scores)
+    kept = particles.among(classes.selected, judge.cut)
     pixel_size = run.prepare.particles.pixel_size
     result = Classification(
         particles=particles,
@@ -64,16 +68,23 @@ def summarise(
         diameter_unsure=run.diameter_unsure,
         converged=model.schedule.converged,
         repairs=np.array(run.prepare.repairs, str),
-        doubts=np.array(picking_doubts(judge.evidence, judge.selected), str),
+        doubts=np.array(faintness_doubts(matches.evidence[kept]), str),
         average_pixel_size=last_pass.canvas.pixel_size,
+        cut=judge.cut,
+        forecast=forecast(scores, kept[distinct]),
     )
     views = group_views(result, classes.selected & np.isfinite(classes.resolution), run.pool)
     result = replace(result, classes=replace(result.classes, views=views))
-    return doubted(result, run.doubts + overhang_doubts(last_pass, result.kept, run.pool))
+    return doubted(result, run.doubts + overhang_doubts(last_pass, kept, run.pool))
 
 
 def _classes(
-    model: ClassModel, judge: Judge, last_pass: LastPass, order: np.ndarray, members: Matches
+    model: ClassModel,
+    judge: Judge,
+    last_pass: LastPass,
+    order: np.ndarray,
+    members: Matches,
+    scores: np.ndarray,
 ) -> Classes:
     """Return the model's classes in this `order`, by which the `members` are numbered."""
     prepare = last_pass.prepare
@@ -91,8 +102,8 @@ def _classes(
         return found._replace(spectra=found.spectra[: len(prepare.disc)], frc=frc)
 
     averages = Averages(*map(np.stack, zip(*model.pool.map(average, range(len(order))))))
-    judged = pronounce([judge.findings[label] for label in order], sizes)
-    resolved = (judge.evidence.has_signal[order] | judged.selected) & (sizes > 0)
+    judged = pronounce(take(judge.findings, order), members.labels, scores)
+    resolved = judge.evidence.has_signal[order] & (sizes > 0)
     angular, shift = accuracies(model.basis, averages.spectra, model.sample.mean_weights)
     return Classes(
         averages=(averages.images * prepare.polarity).astype(np.float32),

@@ -17,9 +17,10 @@ from ..models.maps.refinement import RefinedMap
 from ..monitor import PIXEL_COST
 from ..operators.symmetry import directions_of, point_group
 from ..preparation.sample import Sample
-from ..results import KEPT_SCORE, Classification
+from ..results import Classification
 from ..run import Run, open_run
 from ..runtime import Runtime
+from ..selection.forecast import best_cut
 from ..selection.map_scores import score_picks
 from ..shapes import OUTLINE_CYCLES
 from ..validation.baseline import Baseline, centring_shifts, left_out_evidence
@@ -96,7 +97,8 @@ def reconstruct(
             reliable, reason = verdict(baseline.significance, explained, scf, agreement)
             duplicate = run.duplicates_among(matches, rejection)
             # A map that may be wrong has no say in which particles are good.
-            selected = (scores >= KEPT_SCORE if reliable else good) & ~duplicate & (rejection == 0)
+            chosen = scores >= best_cut(scores[~duplicate]) if reliable else good
+            selected = chosen & ~duplicate & (rejection == 0)
             run.prepare.move_origins(matches.shifts)
 
         with monitor.stage("finish"):

@@ -15,6 +15,8 @@ from .sampling import FINEST_CYCLES
 
 #: The least structure of a protein. Ice has 0.05 to 0.4, and the views of proteins 0.5 to 3.
 BLOB = 0.4
+#: Of a molecule's contrast times its structure. Empty micelles have up to 0.3 of a protein's.
+LEAST_LIKENESS = 1 / 3
 
 
 class Appearance(NamedTuple):
@@ -29,18 +31,18 @@ class Appearance(NamedTuple):
         """Whether it is solid and smooth, like ice."""
         return self.structure < BLOB
 
-    def is_smoother_than(self, other: Appearance) -> bool:
-        """Tell whether it is a blob, and `other` clearly less so."""
-        return bool(self.is_blob and self.structure < other.structure / 2)
+    def is_smoother_than(self, main: Appearance) -> np.ndarray:
+        """Tell whether it is a blob, and the `main` molecule clearly less so."""
+        return self.is_blob & (self.structure < main.structure / 2)
 
-    def could_be_protein(self, main: Appearance) -> bool:
+    def could_be_protein(self, main: Appearance) -> np.ndarray:
         """Tell whether it has enough of the contrast and the structure of the `main` molecule.
 
         All protein is of one density, but a smaller molecule loses contrast to the band limit.
         """
-        density = self.contrast / main.contrast * max(main.radius / self.radius, 1) ** 2
-        structure = self.structure / min(main.structure, 1)
-        return bool(not self.is_blob and min(density, 1) * min(structure, 1) > 1 / 3)
+        density = self.contrast / main.contrast * (main.radius / self.radius).clip(min=1) ** 2
+        structure = self.structure / main.structure.clip(max=1)
+        return ~self.is_blob & (density.clip(max=1) * structure.clip(max=1) > LEAST_LIKENESS)
 
 
 def appearance(gradients: Gradients) -> Appearance:

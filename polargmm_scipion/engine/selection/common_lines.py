@@ -5,6 +5,7 @@ strength (Crowther 1971; van Heel 1987).
 
 The mismatch of two classes is the least |a - b|² / (|a|² + |b|²) over a line a of one,
 a line b of the other and a shift along it: 0 for true projections, about 1 for unrelated images.
+Each line is first scaled to the root of its strength, as ice and stain of another depth change it.
 """
 
 from __future__ import annotations
@@ -37,12 +38,8 @@ class CommonLines:
         waves = unit_phasors(-2 * np.pi * along[..., None] * CYCLES).view(np.float32)
         axes = np.array([LINE_DIRECTIONS.real, LINE_DIRECTIONS.imag], np.float32)[..., None]
         slopes = (np.tensordot(gradients.signal, waves, 1) * axes).sum(axis=1)
-        return cls(-1j * slopes.view(np.complex64), pool)
-
-    def blurred(self, width: float) -> CommonLines:
-        """Return the comparison under a Gaussian filter of this width in cycles."""
-        gains = np.exp(-0.5 * (CYCLES / width) ** 2, dtype=np.float32)
-        return CommonLines(self._lines * gains, self._pool)
+        lines = -1j * slopes.view(np.complex64)
+        return cls(lines / (power(lines).sum(axis=2, keepdims=True) + 1e-20) ** 0.25, pool)
 
     def mismatch(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the mismatch of each class in `rows` with each in `columns`."""

@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..results import Classification
-from .scores import KEEP
-
-IN_DOUBT = "the run is in doubt"
+from .reasons import IN_DOUBT
+from .verdicts import DOUBTFUL
 
 
 def doubted(result: Classification, sentences: list[str]) -> Classification:
@@ -20,7 +19,7 @@ def doubted(result: Classification, sentences: list[str]) -> Classification:
         sure = classes.verdicts == "keep"
         classes = replace(
             classes,
-            scores=np.minimum(classes.scores, round(KEEP - 0.01, 2)),
+            scores=np.minimum(classes.scores, DOUBTFUL),
             verdicts=np.where(sure, "unsure", classes.verdicts),
             reasons=np.where(sure, IN_DOUBT, classes.reasons),
         )

@@ -13,17 +13,16 @@ from ..columns import take
 from ..models.class_model import ClassModel
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.likelihood import RISK
-from ..operators.statistics import weighted_quantile
 from ..parallel.pool import blocks
 from ..preparation.sample import BLOCK
+from ..preparation.whitening import Batch
 from ..shapes import padded_weights
 from .sampling import FINEST_CYCLES
 
-MIN_RELIABLE_SIZE = 10  # particles; the average of fewer is too noisy to hold other classes against
-EXPLAINED_SHARE = 0.75  # of an image's power: what another must explain to stand for it
 #: A picker that takes the best of every thousand patches of noise lets them earn this many nats.
 #: Their average then looks like its template (Henderson 2013).
 PICKING_GAIN = np.log(1000)
+DECOYS = 512  # enough for their mean evidence to be known to a twentieth of its spread
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,7 @@ class ClassEvidence:
     weights: np.ndarray  # (classes, 2, rings) 1 / the variance of their noise
     labels: np.ndarray  # (particles,)
     log_ratios: np.ndarray  # (particles,) log-likelihood against pure noise
-    residuals: np.ndarray  # (particles,) the power left without the average, in noise variances
-    energies: np.ndarray  # (particles,) the power of the average under each one's CTF, likewise
+    decoys: np.ndarray  # (decoys,) the same for images of the set's noise alone
     diameter: float  # Å
     filaments: bool = False  # the classes are segments that lie horizontal
 
@@ -54,56 +52,33 @@ class ClassEvidence:
         return (self.halves[:, 0] - self.halves[:, 1]) * np.sqrt(self._shares.prod(axis=1))
 
     @cached_property
-    def transfers(self) -> np.ndarray:
-        """A typical particle's squared CTF over the noise, by ring."""
-        return self.weights.sum(axis=(0, 1)) / np.float32(len(self.labels))
-
-    @cached_property
     def mean_log_ratios(self) -> np.ndarray:
         return self._means(self.log_ratios)
 
     @cached_property
-    def least_log_ratios(self) -> np.ndarray:
-        """What the members earn on average, at the least.
+    def beats_noise(self) -> bool:
+        """Whether the set as a whole earns more than its decoys do.
 
         Half sets that were aligned to one average agree even on noise, so the FRC cannot tell
-        signal. The likelihood can: a particle earns it against averages that it has no part in, so
-        pure noise earns less than nothing on the whole.
+        signal. The likelihood can, as a particle earns it against averages that it has no part in.
         """
-        return self.mean_log_ratios - self._margins(self.log_ratios)
+        error = self.decoys.std() * np.sqrt(1 / len(self.decoys) + 1 / len(self.labels))
+        gain = self.log_ratios.mean() - self.decoys.mean()
+        return bool(gain > special.ndtri(1 - RISK) * error)
 
     @cached_property
     def has_signal(self) -> np.ndarray:
-        return self.least_log_ratios > 1
-
-    @cached_property
-    def explained(self) -> np.ndarray:
-        """The share of its members' signal that each average accounts for, at the most.
-
-        Noise, neighbours and the specimen's own variation leave something in every class. The
-        classes that fit best show how much that is, and how much it varies.
-        """
-        residuals = self._means(self.residuals)
-        low, high = (
-            weighted_quantile(residuals, self.sizes * self.has_signal, q) for q in (0.1, 0.3)
-        )
-        excess = residuals - self._margins(self.residuals) - (high + 2 * (high - low))
-        energies = self._means(self.energies) + 1e-6
-        return energies / (energies + excess.clip(min=0))
-
-    @cached_property
-    def reliable(self) -> np.ndarray:
-        """Tell for each class whether others can be held against it."""
-        return (
-            self.has_signal
-            & (self.sizes >= MIN_RELIABLE_SIZE)
-            & (self.explained >= EXPLAINED_SHARE)
-        )
+        """Tell for each class whether its members surely earn more than nearly any decoy."""
+        scatter = self._means(np.square(self.log_ratios - self.mean_log_ratios[self.labels]))
+        freedom = (self.sizes - 1).clip(1)
+        margins = special.stdtrit(freedom, 1 - RISK) * np.sqrt(scatter / freedom)
+        mark = np.quantile(self.decoys, 0.95)
+        return self.beats_noise & (self.sizes > 1) & (self.mean_log_ratios - margins > mark)
 
     @cached_property
     def votes(self) -> np.ndarray:
         """Each class's weight in a vote. Neither many faint picks nor a little gold prevail."""
-        return np.sqrt(self.sizes * self.mean_log_ratios.clip(0))
+        return np.sqrt(self.sizes * np.logaddexp(self.mean_log_ratios, 0))
 
     @property
     def _shares(self) -> np.ndarray:
@@ -113,18 +88,8 @@ class ClassEvidence:
     def _means(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.labels, values, len(self.halves)) / self.sizes.clip(1)
 
-    def _margins(self, values: np.ndarray) -> np.ndarray:
-        """Return how far each class's mean may be off, at the accepted risk, by Student's t."""
-        # The 4 keeps a few members that happen to be alike from claiming no error.
-        scatter = self._means(np.square(values - self._means(values)[self.labels]))
-        freedom = (self.sizes - 1).clip(1)
-        errors = np.sqrt((scatter + 4 / self.sizes.clip(1)) / freedom)
-        return np.where(self.sizes > 1, special.stdtrit(freedom, 1 - RISK) * errors, np.inf)
 
-
-def class_evidence(
-    fit: ClassModel, counted: np.ndarray, residuals: np.ndarray, energies: np.ndarray
-) -> ClassEvidence:
+def class_evidence(fit: ClassModel, counted: np.ndarray) -> ClassEvidence:
     """Average the `counted` particles of the sample coarsely, in the fit's two half sets."""
     sample = fit.sample
     pool = fit.pool
@@ -151,18 +116,32 @@ def class_evidence(
     spectra = align.spectra(pool.sum(sums)).reshape(classes, 2, -1)
     halves = spectra / disc.spread(padded_weights(weights))
     everyone = sample.gather(counted)
-    labels, ratios, residuals, energies = (
-        sample.gather(column)[everyone]
-        for column in (fit.matches.labels, fit.matches.evidence, residuals, energies)
-    )
     return ClassEvidence(
         disc=disc,
         halves=halves,
         weights=weights,
-        labels=labels,
-        log_ratios=ratios,
-        residuals=residuals,
-        energies=energies,
+        labels=sample.gather(fit.matches.labels)[everyone],
+        log_ratios=sample.gather(fit.matches.evidence)[everyone],
+        decoys=_decoy_evidence(fit, np.resize(np.flatnonzero(everyone), DECOYS)),
         diameter=sample.diameter,
         filaments=sample.filaments,
     )
+
+
+def _decoy_evidence(fit: ClassModel, places: np.ndarray) -> np.ndarray:
+    """Search pure noise, with the spectra and CTFs of the picks at these places of the sample."""
+    sample = fit.sample
+    weights = sample.gather(sample.weights)[places]
+    shape = len(places), len(sample.disc), 2
+    noise = np.random.default_rng(0).standard_normal(shape, np.float32).view(np.complex64)[..., 0]
+    decoys = Batch(
+        spectra=noise * sample.disc.spread(np.sqrt(weights)),
+        weights=weights,
+        rejection=np.zeros(len(places), np.int8),
+    )
+    match = fit.matcher(np.arange(len(fit.sizes)))
+
+    def work(part: np.ndarray) -> np.ndarray:
+        return match(sample.all_rows[places[part]], take(decoys, part)).evidence
+
+    return np.concatenate(list(fit.pool.map(work, blocks(np.arange(len(places)), BLOCK))))

@@ -9,38 +9,28 @@ from __future__ import annotations
 import numpy as np
 
 from ..operators.statistics import weighted_quantile
-from . import scores
 from .appearance import contrasts
-from .evidence import EXPLAINED_SHARE, ClassEvidence
-from .gradients import Gradients
-from .scores import KEEP, SELECTED, Finding, passing
+from .evidence import ClassEvidence
+from .gradients import Gradients, class_gradients
+from .molecules import Objects
 
-#: Where the tests of continuity, solvent and contrast are just passed. A helix, a tube and a
-#: twisted ribbon have at least twice as much.
-LIMITS = np.array([0.15, 0.35, 0.25])
+# A helix, a tube and a twisted ribbon have at least twice as much of each.
+LEAST_CONTINUITY = 0.15
+LEAST_RETURN = 0.35
+LEAST_CONTRAST = 0.25
 
 
-def examine_filaments(evidence: ClassEvidence, gradients: Gradients) -> list[Finding]:
-    """Return a finding for each class. Some class must be reliable."""
-    shape = np.column_stack([_continuity(gradients), _return(gradients)]) / LIMITS[:2]
-    filaments = evidence.reliable & (shape.min(axis=1) >= 1)
+def find_filaments(evidence: ClassEvidence, candidates: np.ndarray) -> Objects:
+    """Test the `candidates`, which are marked among the classes. All filaments are one group."""
+    gradients = class_gradients(evidence)
+    is_edge = _return(gradients) < LEAST_RETURN
+    filaments = candidates & ~is_edge & (_continuity(gradients) >= LEAST_CONTINUITY)
     if not filaments.any():  # short rods, or a diameter far too large: nothing to go by
-        filaments = evidence.reliable
-        shape = np.maximum(shape, 1)
+        filaments = candidates
     contrast = contrasts(gradients)
     typical = weighted_quantile(contrast, evidence.votes * filaments, 0.5)
-    margins = np.column_stack([shape, contrast / typical / LIMITS[2]])
-
-    def examine(index: int) -> Finding:
-        if evidence.least_log_ratios[index] <= 0:
-            return Finding(0.0, scores.NO_SIGNAL)
-        if evidence.explained[index] < EXPLAINED_SHARE:
-            return Finding(SELECTED * evidence.explained[index], scores.SHAPELESS)
-        score = passing(margins[index].min())
-        fault = (scores.BROKEN, scores.EDGE, scores.WEAK)[margins[index].argmin()]
-        return Finding(score, scores.FILAMENT if score >= KEEP else fault)
-
-    return list(map(examine, range(len(contrast))))
+    views = filaments & (contrast >= LEAST_CONTRAST * typical)
+    return Objects(groups=np.where(candidates, 0, -1), views=views, featureless=is_edge)
 
 
 def _continuity(gradients: Gradients) -> np.ndarray:

@@ -14,6 +14,22 @@ from ..operators.basis import SteerableBasis
 from ..operators.fourier import power
 
 
+class Moments(NamedTuple):
+    """Of whitened images under the set's mean CTF."""
+
+    mean: np.ndarray  # (functions,)
+    covariance: np.ndarray  # (functions, functions)
+
+    @classmethod
+    def of_noise(cls, basis: SteerableBasis) -> Moments:
+        return cls(np.zeros(len(basis), np.float32), np.eye(len(basis), dtype=np.float32))
+
+    @property
+    def products(self) -> np.ndarray:
+        """The (functions, functions) second moments about zero."""
+        return self.covariance + np.outer(self.mean, self.mean)
+
+
 class Spread(NamedTuple):
     """The density of some images along its principal axes, (images, axes)."""
 
@@ -21,32 +37,44 @@ class Spread(NamedTuple):
     variances: np.ndarray
 
 
+def estimate(
+    basis: SteerableBasis, images: np.ndarray, shares: np.ndarray, prior: Moments
+) -> Moments:
+    """Return the moments of (n, functions) images that count with their `shares`.
+
+    The covariance leaves that of the `prior` only along the axes where it differs by more than
+    chance would make it (Marchenko and Pastur 1967). Otherwise a few hundred picks would seem to
+    be a kind of their own, by the noise in their covariance alone.
+    """
+    shares = shares.astype(np.float32)
+    count = shares.sum() + 1  # the prior counts as one image
+    mean = (shares @ images.real + prior.mean) / count * (basis.orders == 0)
+    centred = images - mean
+    scatter = (basis.covariance(centred * shares[:, None], centred) + prior.covariance) / count
+
+    variances, axes = basis.eigenvectors(prior.covariance)
+    whitening = axes / np.sqrt(variances)
+    ratios, turns = basis.eigenvectors(whitening.T @ scatter @ whitening)
+    block_sizes = np.bincount(basis.orders)[basis.orders]
+    chance = 4 * block_sizes / (count * basis.dimensions)  # the square of the widest log ratio
+    logs = np.log(ratios.clip(1e-6))
+    logs *= 1 - chance / np.maximum(np.square(logs), chance)
+    factors = (axes * np.sqrt(variances)) @ turns * np.exp(logs / 2)
+    return Moments(mean, factors @ factors.T)
+
+
 class Gaussian:
     """A density over the coefficients of whitened images."""
 
-    def __init__(
-        self, basis: SteerableBasis, images: np.ndarray, transfers: np.ndarray, shares: np.ndarray
-    ) -> None:
-        """Fit it to (n, functions) images that count with their `shares`.
-
-        `transfers` (n, rings) is each one's squared CTF over the noise. Where images are few, the
-        density stays near white noise.
-        """
+    def __init__(self, basis: SteerableBasis, moments: Moments, mean_transfers: np.ndarray) -> None:
+        """A transfer is a squared CTF over the noise, in each ring."""
         self._basis = basis
-        shares = shares.astype(np.float32)
-        # The largest block of the covariance needs as many images as it has rows.
-        prior = np.float32(np.diff(basis.order_bounds).max())
-        total = shares.sum() + prior
-        mean = (shares @ images.real / total * (basis.orders == 0)).astype(np.float32)
-        centred = images - mean
-        scatter = basis.covariance(centred * shares[:, None], centred)
-        variances, self._axes = basis.eigenvectors((scatter + prior * np.eye(len(basis))) / total)
-        self._mean = mean @ self._axes
+        variances, self._axes = basis.eigenvectors(moments.covariance)
+        self._mean = moments.mean.astype(np.float32) @ self._axes
         self._floor = variances.clip(max=1)
         self._excess = (variances - 1).clip(min=0)
         rings = (np.square(self._axes.T @ basis.profiles) @ basis.disc.into_rings).T
-        typical = (shares @ transfers + 1e-6) / (shares.sum() + 1e-6)
-        self._gains = rings / (typical @ rings)
+        self._gains = (rings / (mean_transfers @ rings)).astype(np.float32)
 
     def spread(self, transfers: np.ndarray) -> Spread:
         gains = transfers @ self._gains

@@ -1,4 +1,4 @@
-"""Judge the classes on the fitted sample, and then any particle of the set."""
+"""Fit the mixture of kinds on the sample, judge the classes by it, and then score any pick."""
 
 from __future__ import annotations
 
@@ -8,16 +8,18 @@ from ..averaging.last_pass import FitQuality
 from ..columns import put, take
 from ..estep.posteriors import Matches
 from ..models.class_model import ClassModel
-from ..operators.fourier import power
 from ..parallel.pool import blocks
 from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch
 from ..results import KEPT_SCORE
-from . import scores
 from .evidence import PICKING_GAIN, class_evidence
+from .filaments import find_filaments
+from .forecast import best_cut
+from .molecules import find_objects
 from .picks import MatchedPicks, ReferenceParts
-from .scorer import VIEW, ParticleScorer
-from .verdicts import examine
+from .reasons import NO_SIGNAL
+from .scorer import ParticleScorer, particle_scores
+from .verdicts import Findings, examine
 
 TRAINING_PICKS = 5000  # a kind of junk at 1% then has 50, which suffice for its covariance
 
@@ -33,94 +35,97 @@ class Judge:
         # A model that is fitted in batches may not have met every particle.
         self._counted = sample.usable & sample.counted & (matches.labels >= 0)
         self._assign = fit.assigner()
-        self._templates = ReferenceParts(
+        self._references = ReferenceParts(
             fit.basis.disc, fit.class_spectra(), sample.mean_weights, sample.diameter, fit.pool
         )
         self._centre = complex(sample.gather(matches.shifts)[sample.gather(self._counted)].mean())
+        self._shares = (fit.sizes + 1e-3) / (fit.sizes + 1e-3).sum()
 
-        self.evidence = class_evidence(fit, self._counted, *self._powers())
-        self.findings = examine(self.evidence, fit.pool)
-        self.selected = np.array([found.score >= scores.SELECTED for found in self.findings])
-        # The other junk classes show no object that a particle could be taken for.
-        vague = scores.NO_SIGNAL, scores.SHAPELESS, scores.COPY
-        self._rivals = ~self.selected & [found.reason not in vague for found in self.findings]
-        self._rivals &= self.evidence.mean_log_ratios >= PICKING_GAIN
-        shares = fit.sizes + 1e-3
-        shares /= shares.sum()
-        self._good_share = shares @ self.selected
-        self._rival_share = shares @ self._rivals
-        self._scorer = self._train() if self.evidence.sizes[self.selected].any() else None
+        self.evidence = class_evidence(fit, self._counted)
+        none = np.zeros(len(fit.sizes), bool)
+        self.findings = Findings(none, np.full(len(none), NO_SIGNAL), molecules=none.astype(int))
+        self.cut = KEPT_SCORE
+        if self.evidence.beats_noise:
+            self._learn()
 
     def __call__(self, rows: np.ndarray, batch: Batch) -> tuple[Matches, FitQuality]:
-        """Match and score particles. One that proves whole leaves its junk class for a good one."""
+        """Match and score picks. One that makes the cut leaves a junk class for a selected one."""
         matches = self._assign(rows, batch)
-        scorer = self._scorer
-        own = self._templates.align(batch, matches, self._centre)
-        if scorer is None:
-            nothing = np.zeros(len(rows), np.float32)
-            return matches, FitQuality(nothing, own.contrast, nothing + 1)
-        second, picks, rivals = self._try_again(rows, batch, matches, own)
-        found = scorer(picks, rivals)[:, VIEW].astype(np.float32)
-        whole = np.flatnonzero(found >= KEPT_SCORE)
-        put((*matches, *own), whole, (*take(second, whole), *take(picks, whole)))
-        return matches, FitQuality(found, own.contrast, scorer.residual_power(own))
+        own = self._references.align(batch, matches, self._centre)
+        selected = self.findings.selected
+        if not selected.any():
+            zeros = np.zeros(len(rows), np.float32)
+            return matches, FitQuality(scores=zeros, contrast=own.contrast, residual=zeros + 1)
+        in_views, picks, rivals = self._as_views(rows, batch, matches, own)
+        scores = particle_scores(self._scorer(picks, rivals))
+        moving = np.flatnonzero((scores >= np.float32(self.cut)) & ~selected[matches.labels])
+        put((*matches, *own), moving, (*take(in_views, moving), *take(picks, moving)))
+        residual = self._scorer.posed.residual_power(own)
+        return matches, FitQuality(scores=scores, contrast=own.contrast, residual=residual)
 
-    def _try_again(
+    def _learn(self) -> None:
+        evidence = self.evidence
+        candidates = evidence.has_signal.copy()
+        if not candidates.any():  # the signal is spread too thinly for any one class to show it
+            candidates = evidence.sizes > 0
+        if evidence.filaments:
+            objects = find_filaments(evidence, candidates)
+        else:
+            objects = find_objects(evidence, candidates, self._fit.pool)
+        self._rivals = candidates & ~objects.views & (evidence.mean_log_ratios >= PICKING_GAIN)
+        self._set_views(objects.views)
+
+        labels, picks, rivals = self._training_picks()
+        self._scorer = ParticleScorer(self._references, picks, objects.views[labels], rivals)
+        self.cut = best_cut(particle_scores(self._scorer.chances))
+        self.findings = examine(evidence, objects, labels, self._scorer.chances)
+
+        selected = self.findings.selected
+        if selected.any():
+            self._set_views(selected & objects.views if selected[objects.views].any() else selected)
+
+    def _set_views(self, views: np.ndarray) -> None:
+        self._views = views
+        self._match_views = self._fit.matcher(np.flatnonzero(views))
+
+    def _as_views(
         self, rows: np.ndarray, batch: Batch, matches: Matches, own: MatchedPicks
     ) -> tuple[Matches, MatchedPicks, MatchedPicks]:
-        """Return matches and picks that are all in selected classes, and the rivals of these."""
-        everyone = np.arange(len(rows))
-        again = np.flatnonzero(~self.selected[matches.labels])
-        second = take(matches, everyone)
-        picks = take(own, everyone)
-        picks.evidence[:] -= np.log(self._good_share)
-        if len(again):
-            suspects = take(batch, again)
-            found = self._search(rows[again], suspects)
-            put(picks, again, self._templates.align(suspects, found, self._centre))
-            put(second, again, found._replace(evidence=found.evidence + np.log(self._good_share)))
-        own_share = matches.confidence.clip(1e-6) / max(self._rival_share, 1e-6)
-        as_rival = np.where(self._rivals[own.labels], own.evidence + np.log(own_share), -np.inf)
-        return second, picks, own._replace(evidence=as_rival)
+        """Return the picks' matches among the views, the picks so aligned, and their rivals.
 
-    def _train(self) -> ParticleScorer:
+        Each one's evidence is under a prior that sums to 1 over the views, or over the rivals.
+        """
+        everyone = np.arange(len(rows))
+        in_views = take(matches, everyone)
+        picks = take(own, everyone)
+        log_share = np.log(self._shares @ self._views)
+        picks.evidence[:] -= log_share
+        again = np.flatnonzero(~self._views[matches.labels])
+        if len(again):
+            others = take(batch, again)
+            found = self._match_views(rows[again], others)
+            put(picks, again, self._references.align(others, found, self._centre))
+            put(in_views, again, found._replace(evidence=found.evidence + log_share))
+        own_share = matches.confidence.clip(1e-6) / max(self._shares @ self._rivals, 1e-6)
+        as_rival = np.where(self._rivals[own.labels], own.evidence + np.log(own_share), -np.inf)
+        return in_views, picks, own._replace(evidence=as_rival)
+
+    def _training_picks(self) -> tuple[np.ndarray, MatchedPicks, MatchedPicks]:
+        """Return the first picks of the sample: their classes, and `_as_views` of them."""
         fit = self._fit
         sample = fit.sample
-        self._search = fit.matcher(np.flatnonzero(self.selected))
-        places = np.flatnonzero(sample.gather(self._counted))
-        good = self.selected[sample.gather(fit.matches.labels)[places]]
-        mine, order, count = sample.locate(places[: max(TRAINING_PICKS, good.argmax() + 1)])
+        places = np.flatnonzero(sample.gather(self._counted))[:TRAINING_PICKS]
+        mine, order, count = sample.locate(places)
 
         def work(part: np.ndarray) -> tuple[np.ndarray, ...]:
-            batch = self._batch(part)
+            batch = Batch(sample.spectra[part], sample.weights[part], np.zeros(len(part), np.int8))
             matches = take(fit.matches, part)
-            own = self._templates.align(batch, matches, self._centre)
-            _, picks, rivals = self._try_again(sample.rows[part], batch, matches, own)
+            own = self._references.align(batch, matches, self._centre)
+            _, picks, rivals = self._as_views(sample.rows[part], batch, matches, own)
             return (*picks, *rivals)
 
         found = zip(*fit.pool.map(work, blocks(mine, BLOCK) or [mine]))
-        columns = [fit.pool.assemble(np.concatenate(c), order, count) for c in found]
+        columns = [fit.pool.assemble(np.concatenate(each), order, count) for each in found]
         fields = len(MatchedPicks._fields)
-        picks = MatchedPicks(*columns[:fields])
         rivals = MatchedPicks(*columns[fields:])
-        return ParticleScorer(self._templates, picks, ~good[:count], rivals, fit.pool)
-
-    def _powers(self) -> np.ndarray:
-        """Return for this rank's sample the coarse power of each residual and each reference."""
-        fit = self._fit
-        templates = self._templates
-        powers = np.zeros((2, len(fit.sample)), np.float32)
-
-        def work(part: np.ndarray) -> None:
-            batch = self._batch(part, len(templates.disc))
-            picks = templates.align(batch, take(fit.matches, part), self._centre)
-            powers[:, part] = power(np.stack([picks.residuals, picks.expected])) @ templates.coarse
-
-        list(fit.pool.map(work, blocks(np.flatnonzero(self._counted), BLOCK)))
-        return powers
-
-    def _batch(self, part: np.ndarray, frequencies: int | None = None) -> Batch:
-        sample = self._fit.sample
-        return Batch(
-            sample.spectra[part, :frequencies], sample.weights[part], np.zeros(len(part), np.int8)
-        )
+        return rivals.labels, MatchedPicks(*columns[:fields]), rivals

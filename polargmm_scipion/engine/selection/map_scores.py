@@ -18,7 +18,7 @@ from ..passes import run_pass
 from ..preparation.whitening import Batch, Preparation
 from .judge import TRAINING_PICKS
 from .picks import MatchedPicks, ReferenceParts
-from .scorer import VIEW, ParticleScorer
+from .scorer import ParticleScorer, particle_scores
 
 #: Of the diameter: how far off its centre a junk class may have drawn a real particle.
 STRAY_SHIFT_LIMIT = 1 / 4
@@ -86,11 +86,11 @@ def score_picks(
     for column in (*matches, rejection):
         column[training] = pool.assemble(column[mine], places, len(training))
     usable = rejection[training] == 0
-    scorer = ParticleScorer(parts, take(picks, usable), ~good[training][usable], pool=pool)
+    scorer = ParticleScorer(parts, take(picks, usable), good[training][usable])
 
     def work(rows: np.ndarray) -> Iterator[int]:
         def score(some: np.ndarray, batch: Batch) -> int:
-            chances = scorer(match(rows[some], batch))[:, VIEW]
+            chances = particle_scores(scorer(match(rows[some], batch)))
             scores[rows[some]] = np.where(batch.rejection, 0, chances)
             return len(some)
 

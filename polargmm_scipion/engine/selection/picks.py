@@ -12,14 +12,17 @@ from scipy import special
 
 from ..estep.posteriors import Matches
 from ..operators.basis import fourier_bessel
-from ..operators.fourier import FourierDisc, pixel_positions, power
+from ..operators.fourier import FourierDisc, pixel_positions
 from ..operators.packing import moved_images, transformed
 from ..parallel.pool import SERIAL, Pool
 from ..preparation.whitening import Batch
 from .sampling import FINEST_CYCLES
 
-#: A part of a particle is what lies behind a straight edge, and has this much of its power.
-PARTS = 0.4, 0.85
+#: A broken particle fades out across an edge, which lies this far from its centre and is this wide,
+#: in diameters. Set on simulated particles that lack a third; a cut in 3D projects to a slope.
+EDGE_DISTANCE = 0.2
+EDGE_WIDTH = 1 / 12
+EDGE_DIRECTIONS = np.exp(2j * np.pi * np.arange(8) / 8)
 
 
 class MatchedPicks(NamedTuple):
@@ -57,19 +60,15 @@ class ReferenceParts:
         """Take the references' CTF-free `spectra`, and the set's mean h² / v in each ring."""
         self.basis = fourier_bessel(disc, min(diameter, disc.side) / 2, FINEST_CYCLES / diameter)
         self.disc = disc = self.basis.disc
-        peaks = disc.ring_frequencies[self.basis.ring_power.argmax(axis=1)] * diameter
-        #: Marks the functions in which neighbouring views of a molecule still look alike.
-        self.coarse = (peaks <= 2 / 3 * FINEST_CYCLES).astype(np.float32)
+        #: (functions,) the frequency at which each is strongest, in cycles across the diameter
+        self.cycles = disc.ring_frequencies[self.basis.ring_power.argmax(axis=1)] * diameter
         self._spectra = spectra[:, : len(disc)].astype(np.complex64, order="C")
 
         box = 2 * disc.rings + 2
         self._grid = FourierDisc(box, disc.side / box, disc.rings)
         positions = pixel_positions(box) * self._grid.pixel_size / diameter
-        directions = np.exp(2j * np.pi * np.arange(12) / 12)[:, None, None]
-        edges = np.arange(3) / FINEST_CYCLES  # from the centre, in diameters
-        depths = np.concatenate([edge - (positions * directions).real for edge in edges])
-        # The edges are as sharp as the band allows.
-        masks = special.expit(3 * FINEST_CYCLES * depths).astype(np.float32)
+        depths = EDGE_DISTANCE - (positions * EDGE_DIRECTIONS[:, None, None]).real
+        masks = special.expit(depths / EDGE_WIDTH).astype(np.float32)
         images = self._grid.images(self._spectra)
         rim = np.abs(positions) >= min(0.5, disc.side / diameter / 2.2)
         images -= images[:, rim].mean(axis=1)[:, None, None]  # so that the solvent is zero
@@ -85,9 +84,6 @@ class ReferenceParts:
 
         #: (references, 1 + parts, functions) the whole and then its parts, under the mean CTF
         self.pieces = np.stack(list(pool.map(pieces, list(images))))
-        energies = power(self.pieces).sum(axis=2) + np.float32(1e-20)
-        #: (references, parts) whether a cut leaves enough to be a part, and takes enough away
-        self.is_part = np.digitize(energies[:, 1:] / energies[:, :1], PARTS) == 1
 
     def align(self, batch: Batch, matches: Matches, centre: complex) -> MatchedPicks:
         """Align prepared particles to their references. Most lie at the shift `centre`."""

@@ -1,8 +1,4 @@
-"""Give each class a score, a verdict, a reason and a molecule.
-
-A lost view costs far more than kept junk. So a doubt makes a class unsure, which is selected, and
-only a finding makes it junk.
-"""
+"""Give each class a score, a verdict, a reason and a molecule. All follow from its members."""
 
 from __future__ import annotations
 
@@ -10,13 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel.pool import SERIAL, Pool
-from . import scores
-from .evidence import MIN_RELIABLE_SIZE, PICKING_GAIN, ClassEvidence
-from .filaments import examine_filaments
-from .gradients import class_gradients
-from .molecules import examine_particles
-from .scores import DOUBTFUL, KEEP, SELECTED, Finding
+from . import reasons
+from .evidence import PICKING_GAIN, ClassEvidence
+from .molecules import Objects
+from .scorer import PARTICLES, Kind, particle_scores
+
+SELECTED = 0.5  # the score from which a class is unsure
+KEEP = 0.75  # and that from which it is kept
+DOUBTFUL = 0.74  # the highest score of a class that is in doubt
+FEWEST_JUDGED = 15  # particles; the average of fewer is too noisy to compare with others
+#: A further molecule has this many sharp classes that agree, or this share of the main one's
+#: particles. Less is usually a view with a partner bound, or a class of broken particles.
+FEWEST_VIEWS = 3
+LEAST_SHARE = 0.15
+
+
+class Findings(NamedTuple):
+    """What the sample shows of each class."""
+
+    selected: np.ndarray  # bool; most of its members are particles
+    reasons: np.ndarray
+    molecules: np.ndarray  # any label that the classes of a molecule share
 
 
 class Verdicts(NamedTuple):
@@ -32,53 +42,91 @@ class Verdicts(NamedTuple):
         return self.scores >= SELECTED
 
 
-def examine(evidence: ClassEvidence, pool: Pool = SERIAL) -> list[Finding]:
-    """Return a finding for each class."""
-    if evidence.reliable.any() and evidence.filaments:
-        findings = examine_filaments(evidence, class_gradients(evidence))
-    elif evidence.reliable.any():
-        findings = examine_particles(evidence, class_gradients(evidence), pool)
-    else:
-        few = Finding(DOUBTFUL, scores.TOO_FEW)
-        empty = Finding(0.0, scores.NO_SIGNAL)
-        findings = [few if signal else empty for signal in evidence.has_signal]
-    return list(map(_limited, findings, evidence.sizes, evidence.mean_log_ratios))
-
-
-def pronounce(findings: list[Finding], sizes: np.ndarray) -> Verdicts:
-    """Return the verdicts on classes that have ended with these sizes."""
-    empty = Finding(0.0, scores.EMPTY)
-    values, reasons, labels = map(
-        np.array, zip(*(f if n else empty for f, n in zip(findings, sizes)))
+def examine(
+    evidence: ClassEvidence, objects: Objects, labels: np.ndarray, chances: np.ndarray
+) -> Findings:
+    """Judge the classes by the (picks, kinds) `chances` of some picks, which have these `labels`."""
+    kinds = np.zeros((len(evidence.sizes), len(Kind)))
+    np.add.at(kinds, labels, chances)
+    unsampled = kinds.sum(axis=1) == 0
+    kinds[unsampled, np.where(objects.views, Kind.VIEW, Kind.EMPTY)[unsampled]] = 1
+    kinds /= kinds.sum(axis=1, keepdims=True)
+    selected = particle_scores(kinds) >= SELECTED
+    return Findings(
+        selected=selected,
+        reasons=np.where(
+            selected, _doubts(evidence, objects, kinds), _faults(evidence, objects, kinds)
+        ),
+        molecules=_molecules(evidence, objects.groups, selected & objects.views),
     )
-    # Files hold a few digits of a score, and rounding must not lift it over a limit.
-    values = np.floor(values * 1000) / 1000
-    selected = values >= SELECTED
-    molecules = np.zeros(len(sizes), int)
-    molecules[selected] = _largest_first(labels[selected], sizes[selected])
-    verdicts = np.select([values >= KEEP, selected], ["keep", "unsure"], "junk")
-    return Verdicts(scores=values, verdicts=verdicts, reasons=reasons, molecules=molecules)
 
 
-def picking_doubts(evidence: ClassEvidence, selected: np.ndarray) -> list[str]:
-    """Return a warning if all the selected classes might be made of noise."""
-    if not selected.any() or evidence.mean_log_ratios[selected].max() >= PICKING_GAIN:
-        return []
-    return [
-        "No class holds more signal than picking could have put there: noise that a picker chose "
-        "averages to its template. Pick again without a template, or at a stricter threshold, and "
-        "trust only features that the template did not have."
-    ]
+def pronounce(findings: Findings, labels: np.ndarray, scores: np.ndarray) -> Verdicts:
+    """Return the verdicts on classes whose final members have these `labels` and `scores`."""
+    count = len(findings.selected)
+    sizes = np.bincount(labels, minlength=count)
+    purities = np.bincount(labels, scores, count) / sizes.clip(1)
+    selected = findings.selected & (sizes > 0)
+    undoubted = np.isin(findings.reasons, [reasons.MATCHES, reasons.FILAMENT])
+    stated = np.select(
+        [sizes == 0, selected & (sizes < FEWEST_JUDGED), undoubted & (purities < KEEP)],
+        [reasons.EMPTY, reasons.TOO_FEW, reasons.MIXED],
+        findings.reasons,
+    )
+    kept = undoubted & (stated == findings.reasons)
+    values = purities.clip(SELECTED * selected, np.select([kept, selected], [1, DOUBTFUL], 0.49))
+    molecules = np.zeros(count, int)
+    molecules[selected] = _largest_first(findings.molecules[selected], sizes[selected])
+    return Verdicts(
+        scores=values.round(3),
+        verdicts=np.select([kept, selected], ["keep", "unsure"], "junk"),
+        reasons=stated,
+        molecules=molecules,
+    )
 
 
-def _limited(found: Finding, size: int, log_ratio: float) -> Finding:
-    """Hold the score of a small or a faint class down. It can be kept from 1.5 handfuls."""
-    most = SELECTED + (1 - SELECTED) * size**2 / (size**2 + (1.5 * MIN_RELIABLE_SIZE) ** 2)
-    if found.score >= SELECTED and most < KEEP:
-        return found._replace(score=min(found.score, most), reason=scores.TOO_FEW)
-    if found.score >= SELECTED and log_ratio < PICKING_GAIN:
-        return found._replace(score=min(found.score, DOUBTFUL), reason=scores.PICKED)
-    return found._replace(score=min(found.score, most))
+def _doubts(evidence: ClassEvidence, objects: Objects, kinds: np.ndarray) -> np.ndarray:
+    """Return what is to be said of each class if it is selected."""
+    picked = evidence.mean_log_ratios < PICKING_GAIN
+    if evidence.filaments:
+        return np.select(
+            [picked, ~objects.views], [reasons.PICKED, reasons.MIXED], reasons.FILAMENT
+        )
+    partners = ((objects.groups[:, None] == objects.groups) & objects.views).sum(axis=1) - 1
+    doubts = {
+        reasons.PICKED: picked,
+        reasons.ALONE: objects.views & (objects.views.sum() == 1),
+        reasons.UNMATCHED: ~objects.views | (partners == 0),
+        reasons.BLURRED: kinds[:, Kind.UNSEEN_VIEW] > kinds[:, Kind.VIEW],
+        reasons.SMOOTH: np.full(len(kinds), objects.featureless[objects.views].mean() > 1 / 2),
+    }
+    return np.select(list(doubts.values()), list(doubts), reasons.MATCHES)
+
+
+def _faults(evidence: ClassEvidence, objects: Objects, kinds: np.ndarray) -> np.ndarray:
+    """Return the name of each class's commonest kind of junk."""
+    junk = kinds.copy()
+    junk[:, PARTICLES] = -1
+    commonest = junk.argmax(axis=1)
+    smooth, other = reasons.FEATURELESS, reasons.WEAK
+    if evidence.filaments:
+        smooth, other = reasons.EDGE, reasons.NO_FILAMENT
+    faults = {
+        reasons.NO_SIGNAL: ~evidence.has_signal,
+        reasons.SHAPELESS: commonest == Kind.AGGREGATE,
+        reasons.FRAGMENT: commonest == Kind.BROKEN,
+        smooth: objects.featureless,
+    }
+    return np.select(list(faults.values()), list(faults), other)
+
+
+def _molecules(evidence: ClassEvidence, groups: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """Return each class's group if that is a molecule, or else that of the main molecule."""
+    members = views & (groups == np.arange(groups.max() + 1)[:, None])
+    sizes = members @ evidence.sizes
+    sharp_views = (members & (evidence.mean_log_ratios >= PICKING_GAIN)).sum(axis=1)
+    is_molecule = (sharp_views >= FEWEST_VIEWS) | (sizes >= LEAST_SHARE * sizes.max())
+    return np.where(views & is_molecule[groups], groups, sizes.argmax())
 
 
 def _largest_first(labels: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -1,0 +1,22 @@
+"""The reasons that go with a class's verdict. docs/selection.md explains each."""
+
+MATCHES = "matches other views"
+FILAMENT = "a continuous filament"
+
+TOO_FEW = "too few particles to judge"
+PICKED = "no stronger than picked noise"
+ALONE = "no other view to compare with"
+UNMATCHED = "matches no other view"
+SMOOTH = "matches other views, but shows little detail"
+BLURRED = "several views, blurred together"
+MIXED = "particles mixed with junk"
+IN_DOUBT = "the run is in doubt"
+
+FRAGMENT = "only a fragment of the molecule"
+SHAPELESS = "no fixed shape, like an aggregate"
+FEATURELESS = "featureless, like ice"
+WEAK = "much fainter than the molecule"
+EDGE = "an edge, like carbon"
+NO_FILAMENT = "no continuous filament"
+NO_SIGNAL = "no signal"
+EMPTY = "no particles"
