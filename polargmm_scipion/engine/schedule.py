@@ -82,7 +82,7 @@ class Phase(Enum):
     """The phases of a fit of 2D classes, in their order."""
 
     OUTLINES = "outlines"  # few classes are split into all, and spare ones, in the first band
-    SPLITTING = "splitting"  # in the second band, views are told apart
+    SPLITTING = "splitting"  # in the second band, if there is one, views are told apart
     MERGING = "merging"  # the spare classes are given up
     SHARPENING = "sharpening"  # finer bands are opened for as long as they pay
     SETTLING = "settling"  # no more splits: a set number of iterations is seen out
@@ -165,7 +165,7 @@ class ClassSchedule(Schedule):
         if step is not Step.CONTINUE:
             self.last_step = self.iteration
         if step is Step.OPEN_BAND:
-            self.judged_likelihood = -math.inf
+            self._enter_band()
         self.is_round = progress.is_round
         if self.done:
             self.phase = Phase.DONE
@@ -183,7 +183,8 @@ class ClassSchedule(Schedule):
         if self.phase in (Phase.OUTLINES, Phase.SPLITTING):
             if rising:
                 return Step.SPLIT_AND_MERGE
-            self.phase = Phase.SPLITTING if self.phase is Phase.OUTLINES else Phase.MERGING
+            if self.phase is Phase.SPLITTING or not progress.finer_band_pays:
+                self.phase = Phase.MERGING
             return Step.OPEN_BAND if progress.finer_band_pays else Step.SPLIT_AND_MERGE
 
         self.converged = not rising and not progress.finer_band_pays
@@ -204,10 +205,13 @@ class ClassSchedule(Schedule):
         # Each band has an equal share of the iterations.
         band_ends = self.limit * (progress.band + 1) / self._bands
         if self.iteration >= band_ends and progress.finer_band_pays:
-            if self.phase is Phase.OUTLINES:
-                self.phase = Phase.SPLITTING
             return Step.OPEN_BAND
         return None
+
+    def _enter_band(self) -> None:
+        self.judged_likelihood = -math.inf
+        if self.phase is Phase.OUTLINES:
+            self.phase = Phase.SPLITTING
 
     def _merge(self) -> Step:
         self.merges_left -= 1
