@@ -26,8 +26,7 @@ class Components:
     basis: SteerableBasis
     #: (functions, components) takes coefficients of the references' own basis to this one.
     projection: np.ndarray
-    #: The energy of a typical reference that changes when it is turned: in the whole band, and in
-    #: these components.
+    #: The `typical_energy` in the whole band, and in these components.
     band_energy: float
     energy: float
 
@@ -36,11 +35,8 @@ class Components:
     ) -> None:
         """`references` is (references, functions) in `whole`, and `band` is in 1/Å."""
         functions, basis, references = _low_passed(whole, references, mean_weights, band)
-        # A reference with strong features counts no more than a typical one, and a rare one no
-        # less. Otherwise a few classes of junk would hide the faint features of a round particle.
-        energies = power(references) @ (basis.orders[:, None] > 0)
-        shares = 1 / (energies + np.median(energies) + 1e-20)
-        covariance = basis.covariance(references * (shares / shares.sum()), references)
+        shares = _even_shares(_turning_energies(basis, references))
+        covariance = basis.covariance(references * shares[:, None], references)
         values, vectors = basis.eigenvectors(covariance)
 
         ranking = np.argsort(-values * basis.dimensions, kind="stable")
@@ -54,6 +50,25 @@ class Components:
         self.basis = SteerableBasis(basis.disc, basis.orders[chosen], vectors.T @ basis.profiles)
         self.projection = np.zeros((len(whole), len(chosen)), np.float32)
         self.projection[functions] = vectors
+
+
+def typical_energy(basis: SteerableBasis, references: np.ndarray) -> float:
+    """Return what changes when a typical one of (references, functions) is turned."""
+    energies = _turning_energies(basis, references)
+    return float(_even_shares(energies) @ energies)
+
+
+def _turning_energies(basis: SteerableBasis, references: np.ndarray) -> np.ndarray:
+    return power(references) @ (basis.orders > 0)
+
+
+def _even_shares(energies: np.ndarray) -> np.ndarray:
+    """Let a reference with strong features count no more than a typical one.
+
+    Otherwise a few classes of junk would hide the faint features of a round particle.
+    """
+    shares = 1 / (energies + np.median(energies) + 1e-20)
+    return shares / shares.sum()
 
 
 def _low_passed(

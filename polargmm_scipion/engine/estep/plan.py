@@ -15,7 +15,7 @@ from ..operators.grids import ring_grid
 from ..operators.kernels.likelihood import Level, Priors
 from ..operators.packing import pack_angles
 from ..parallel.pool import Pool
-from .levels import Components, Detail
+from .levels import Components, Detail, typical_energy
 from .outlines import covering
 
 #: Cycles across the diameter. Outlines locate a particle, and the screen tells its view. Faint,
@@ -73,17 +73,16 @@ class Plan:
             angles = pack_angles(part.packed, count, options.psi_deviation)
             return Detail(part, projection, angles, posed, mean_weights, pool)
 
-        outline, screen, whole = pool.map(
-            components, [LOCATING_CYCLES, SCREEN_CYCLES, self._cycles]
-        )
-        if _is_too_faint(screen, whole, len(posed)):
+        outline, screen = pool.map(components, [LOCATING_CYCLES, SCREEN_CYCLES])
+        whole_energy = typical_energy(basis, posed)
+        if _is_too_faint(screen, whole_energy, len(posed)):
             screen = components(FINE_SCREEN_CYCLES)
         self.outline, self.screen, self.whole = pool.together(
             lambda: detail(outline.basis, outline.projection, screen=True),
             lambda: detail(screen.basis, screen.projection, screen=True),
             lambda: detail(basis, None, screen=False),
         )
-        self.growth = whole.band_energy / (screen.energy + 1e-20)
+        self.growth = whole_energy / (screen.energy + 1e-20)
         shares = np.resize(proportions, len(posed))
         #: The references whose outlines are tried on the wide grid.
         self.outlined = covering(self.outline.project(posed), outline.basis.orders, shares)
@@ -141,13 +140,13 @@ class References:
         return alone
 
 
-def _is_too_faint(screen: Components, whole: Components, references: int) -> bool:
+def _is_too_faint(screen: Components, whole_energy: float, references: int) -> bool:
     """Tell whether a screen sees little more than noise would show, and misses most of the rest.
 
     The best of n trials of noise earns about log n nats, and signal earns half its energy.
     """
     trials = references * 4 * np.pi * SCREEN_CYCLES
-    return screen.band_energy / 2 < min(3 * np.log(trials), whole.band_energy / 3)
+    return screen.band_energy / 2 < min(3 * np.log(trials), whole_energy / 3)
 
 
 @lru_cache(maxsize=8)
