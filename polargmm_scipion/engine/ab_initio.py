@@ -52,7 +52,7 @@ def first_map(
     starts: list[Start] = []
     agreed = 0.0
     for index in range(MOST_STARTS):
-        newest = grower.grow(index, symmetric=index % 3 > 0)
+        newest = grower.grow(index, symmetric=index % FEWEST_STARTS > 0)
         starts = sorted([*starts, newest], key=lambda start: -start.evidence.sum())
         report(len(starts) / max(len(starts) + 1, FEWEST_STARTS))
         if len(starts) < FEWEST_STARTS:

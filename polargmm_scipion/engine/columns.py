@@ -9,6 +9,8 @@ import numpy as np
 Columns = TypeVar("Columns", bound=tuple)
 #: Arrays by name, as a checkpoint holds them.
 State = Dict[str, np.ndarray]
+#: Added to a divisor that is zero for a blank image or an empty class. It changes nothing else.
+TINY = 1e-20
 
 
 def put(table: Sequence[np.ndarray], rows: np.ndarray, values: Sequence[np.ndarray]) -> None:

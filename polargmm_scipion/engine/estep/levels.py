@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import power
 from ..operators.kernels.likelihood import Level, Templates
@@ -67,7 +68,7 @@ def _even_shares(energies: np.ndarray) -> np.ndarray:
 
     Otherwise a few classes of junk would hide the faint features of a round particle.
     """
-    shares = 1 / (energies + np.median(energies) + 1e-20)
+    shares = 1 / (energies + np.median(energies) + TINY)
     return shares / shares.sum()
 
 
@@ -107,14 +108,14 @@ class Detail:
         self._projection = projection
         self._angles = angles
         references = self.project(references)
-        self._duals = floats(references / (power(references).sum(axis=1, keepdims=True) + 1e-20))
+        self._duals = floats(references / (power(references).sum(axis=1, keepdims=True) + TINY))
         weights = basis.disc.spread(mean_weights)
         waves = (2 * np.pi * basis.disc.frequencies).astype(np.complex64)
         moments = np.column_stack([power(waves), floats(waves[:, None] ** 2)])
 
         def derivatives(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             spectra = basis.synthesise(some)
-            shares = power(spectra) * weights + np.float32(1e-20)
+            shares = power(spectra) * weights + TINY
             curvature = shares @ moments / (2 * shares.sum(axis=1, keepdims=True))
             return floats(basis.slopes(spectra, mean_weights)).reshape(len(some), -1), curvature
 

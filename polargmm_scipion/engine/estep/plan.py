@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..columns import take
+from ..columns import TINY, take
 from ..operators.basis import SteerableBasis
 from ..operators.grids import ring_grid
 from ..operators.kernels.likelihood import Level, Priors
@@ -26,6 +26,16 @@ FINE_SCREEN_CYCLES = 14.0
 #: Points of a grid of shifts in one cycle of the finest detail that is tried on it. A particle
 #: between them loses the kernels' GRID_LOSS at most.
 GRID_STEPS = 2.6
+#: References that are weighed for a particle at most, for each hand that is searched. It bounds
+#: the time that a faint particle takes.
+CANDIDATES = 6
+#: What noise earns at the best of the screen's angles, as the best of n trials earns about log n.
+#: Features that earn less cannot be aligned on.
+CHANCE_NATS = math.log(4 * math.pi * SCREEN_CYCLES)
+#: A screen is too faint if it earns less than this many times what noise does, and holds less than
+#: this share of the whole band's energy. Both were set on faint apoferritin.
+CLEAR_SCREEN = 3
+SCREEN_SHARE = 2 / 3
 FEWEST_ORDERS = 8  # that a grid of angles resolves, however smooth the references are
 
 
@@ -34,7 +44,6 @@ class SearchOptions(NamedTuple):
 
     diameter: float  # Å
     mirror: bool = False  # also try each reference's mirror image
-    candidates: int = 6  # references that are weighed for a particle, at most
     angles: int | None = None  # of the screen; None for as many as its components need
     shift_rings: int | None = None  # of the wide grid; likewise
     psi_deviation: float | None = None  # radians; keeps angles near the frame, either way round
@@ -82,7 +91,7 @@ class Plan:
             lambda: detail(screen.basis, screen.projection, screen=True),
             lambda: detail(basis, None, screen=False),
         )
-        self.growth = whole_energy / (screen.energy + 1e-20)
+        self.growth = whole_energy / (screen.energy + TINY)
         shares = np.resize(proportions, len(posed))
         #: The references whose outlines are tried on the wide grid.
         self.outlined = covering(self.outline.project(posed), outline.basis.orders, shares)
@@ -141,12 +150,10 @@ class References:
 
 
 def _is_too_faint(screen: Components, whole_energy: float, references: int) -> bool:
-    """Tell whether a screen sees little more than noise would show, and misses most of the rest.
-
-    The best of n trials of noise earns about log n nats, and signal earns half its energy.
-    """
-    trials = references * 4 * np.pi * SCREEN_CYCLES
-    return screen.band_energy / 2 < min(3 * np.log(trials), whole_energy / 3)
+    """Tell whether a screen sees little more than noise would show, and misses much of the rest."""
+    nats = screen.band_energy / 2
+    by_chance = CHANCE_NATS + math.log(references)
+    return nats < CLEAR_SCREEN * by_chance and screen.band_energy < SCREEN_SHARE * whole_energy
 
 
 @lru_cache(maxsize=8)

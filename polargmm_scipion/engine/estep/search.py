@@ -23,14 +23,10 @@ from ..operators.kernels.likelihood import PAIR, STAY, WIDE, Priors
 from ..operators.kernels.screen import screen
 from ..operators.kernels.weigh import CLIMB, PRUNE, WEIGH, weigh
 from ..parallel.pool import SERIAL, Pool, blocks
-from .plan import References
+from ..preparation.sample import BLOCK
+from .plan import CANDIDATES, References
 from .posteriors import Posteriors
 from .sums import Sums
-
-#: Particles that a thread takes at once. With fewer it would wait for the interpreter, and more
-#: only take memory. No result depends on them.
-LEAST_BLOCK = 128
-LARGEST_BLOCK = 320
 
 
 class Prepared(Protocol):
@@ -82,7 +78,8 @@ def e_step(
     Given `aligned` (particles, functions) too, fill in each image in its best class's frame.
     """
     total = sum(len(search.rows) for search in searches)
-    size = int(np.clip(total // pool.threads + 1, LEAST_BLOCK, LARGEST_BLOCK))
+    # Smaller blocks keep more threads busy, until they wait for the interpreter.
+    size = int(np.clip(total // pool.threads + 1, BLOCK // 2, BLOCK))
     tasks = [(i, rows) for i, search in enumerate(searches) for rows in blocks(search.rows, size)]
 
     def work(task: tuple[int, np.ndarray]) -> _Block:
@@ -124,7 +121,7 @@ def _search_block(particles: Prepared, search: Search, rows: np.ndarray, align: 
         references.outline,
         references.screen,
         priors,
-        plan.options.candidates,
+        CANDIDATES * (2 if plan.options.mirror else 1),
     )
     passes = [(0, PRUNE), (1, WEIGH)]  # the level, and what to do there
     if search.polish and priors.shift_limit:

@@ -5,11 +5,10 @@ from .filters import OUTLINE_CYCLES, envelope, low_pass, padded_weights
 from .masks import INNER_EDGE, OUTER_EDGE, WIDEST_MASK, pixel_radii, soft_mask, subtract_solvent
 from .moments import centres_of_mass
 from .rotation import rotational_correlations, upright_turns
-from .tubes import EQUATOR, tilts, tube_masks
+from .tubes import tilts, tube_masks
 
 __all__ = [
     "CONTOUR",
-    "EQUATOR",
     "FOOT",
     "INNER_EDGE",
     "OUTER_EDGE",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.fourier import FourierDisc, pixel_positions, power
 from .extent import FOOT, SILHOUETTE
 from .filters import low_pass
@@ -32,7 +33,7 @@ def long_axes(disc: FourierDisc, spectra: np.ndarray, radius: float) -> np.ndarr
     centres = silhouettes @ positions
     squares = silhouettes @ positions**2 - centres**2
     spreads = silhouettes @ power(positions) - power(centres)
-    return squares / (spreads + 1e-20)
+    return squares / (spreads + TINY)
 
 
 def _densities(
@@ -50,8 +51,8 @@ def _densities(
     sunken = images.max(axis=1) < -images.min(axis=1)
     images[sunken] = np.abs(images[sunken])
     peaks = images.max(axis=1, keepdims=True)
-    return images / (peaks + 1e-20), positions.ravel()
+    return images / (peaks + TINY), positions.ravel()
 
 
 def _shares(mass: np.ndarray) -> np.ndarray:
-    return mass / (mass.sum(axis=1, keepdims=True) + 1e-20)
+    return mass / (mass.sum(axis=1, keepdims=True) + TINY)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import unit_phasors
 from ..operators.packing import floats
@@ -37,7 +38,7 @@ def upright_turns(
     ellipticities = long_axes(basis.disc, basis.synthesise(averages), radius)
     turns = (np.pi - np.angle(ellipticities)) / 2
     features = averages * (basis.orders > 0)  # the round part is the same at every angle
-    features /= np.linalg.norm(features, axis=1, keepdims=True) + 1e-20
+    features /= np.linalg.norm(features, axis=1, keepdims=True) + TINY
     features = basis.rotate(features, turns)
 
     largest_first = np.argsort(-sizes, kind="stable")

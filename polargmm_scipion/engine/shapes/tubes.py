@@ -10,7 +10,9 @@ from .filters import OUTLINE_CYCLES
 from .masks import EDGE_OF_BOX, pixel_radii
 from .rotation import EVERY_DEGREE
 
-EQUATOR = OUTLINE_CYCLES  # across the diameter, out to which the equator is looked for
+#: Of the diameter, to either side of the middle: the length of tube whose profile is taken. The
+#: corners of that strip lie within the particle's circle for all but the widest tubes.
+PROFILED_LENGTH = 1 / 4
 
 
 def tilts(disc: FourierDisc, spectra: np.ndarray, diameter: float) -> np.ndarray:
@@ -19,7 +21,7 @@ def tilts(disc: FourierDisc, spectra: np.ndarray, diameter: float) -> np.ndarray
     A tube's power lies on its equator, a line across it that is 1 / diameter thick. Finer detail
     counts no more than the outline, or a strong layer line would win.
     """
-    cycles = disc.within(EQUATOR / diameter).frequencies[:, None] * diameter
+    cycles = disc.within(OUTLINE_CYCLES / diameter).frequencies[:, None] * diameter
     angles = (EVERY_DEGREE - np.pi) / 2
     along = (cycles * np.exp(-1j * angles)).real
     equators = np.exp(-2 * along**2) * np.abs(cycles).clip(max=2)
@@ -29,10 +31,10 @@ def tilts(disc: FourierDisc, spectra: np.ndarray, diameter: float) -> np.ndarray
 
 def tube_masks(disc: FourierDisc, spectra: np.ndarray, diameter: float, box: int) -> np.ndarray:
     """Return a soft horizontal band (n, box, 1) around each tube, which is horizontal."""
-    coarse = disc.within(EQUATOR / diameter)
+    coarse = disc.within(OUTLINE_CYCLES / diameter)
     images = coarse.images(spectra[:, : len(coarse)], box)
     distance = pixel_radii(box, disc.side)[box // 2]
-    profiles = images[..., distance <= diameter / 4].mean(axis=2)
+    profiles = images[..., distance <= PROFILED_LENGTH * diameter].mean(axis=2)
 
     # The diameter is the length of tube that is compared, and so takes the part of the box.
     edge = EDGE_OF_BOX * diameter

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..columns import take
+from ..columns import TINY, take
 from ..estep.plan import References
 from ..estep.posteriors import Matches, Posteriors
 from ..estep.search import Search, e_step
@@ -90,7 +90,7 @@ class Baseline:
     @property
     def significance(self) -> float:
         """What the classes gain on their round average, in standard errors."""
-        return float(self._gains.mean() / (self._gains.std() + 1e-9) * len(self._gains) ** 0.5)
+        return float(self._gains.mean() / (self._gains.std() + TINY) * len(self._gains) ** 0.5)
 
     def nearest_projections(self, projections: References) -> Matched:
         """Return pictures of the classes, and of their nearest projections in the same pose."""

@@ -15,7 +15,6 @@ from ...preparation.sample import Sample
 FINEST_BAND = 6.0  # Å; where helices are resolved, and so as much as a 2D class shows
 MOST_CYCLES = 48  # across the diameter; time and memory grow with the fourth power of this
 BAND_RATIO = 1.6  # from one band to the next, at most; that makes it 2.5 times the functions
-BAND_EDGE = 0.8  # of a band's highest frequency: the signal beyond foretells the next band's
 
 
 def finest_band(sample: Sample, settings: Settings) -> float:
@@ -34,8 +33,11 @@ def band_limits(diameter: float, finest: float) -> list[float]:
 def edge_signal(
     sample: Sample, basis: SteerableBasis, averages: np.ndarray, band_limit: float
 ) -> np.ndarray:
-    """Return the nats that each of (classes, functions) `averages` earns at the band's edge."""
-    edge = np.abs(basis.disc.frequencies) * band_limit > BAND_EDGE
+    """Return the nats that each of (classes, functions) `averages` earns at the band's edge.
+
+    That is the last half step toward the limit, and its signal foretells the next band's.
+    """
+    edge = np.abs(basis.disc.frequencies) * band_limit * math.sqrt(BAND_RATIO) > 1
     return power(basis.synthesise(averages)) @ (edge * basis.disc.spread(sample.mean_weights)) / 2
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...columns import TINY
 from ...estep.posteriors import Matches
 from ...inputs import Model
 from ...operators.basis import SteerableBasis
 from ...preparation.sample import Sample
-from ...shapes import EQUATOR, pixel_radii, tilts, tube_masks
+from ...shapes import OUTLINE_CYCLES, pixel_radii, tilts, tube_masks
 from ..references import reference_spectra
 
 #: Of psi around its prior: a judgement of how well tubes are traced. The search ends at 3 of them.
@@ -18,7 +19,7 @@ REACH_ALONG = 0.5  # of the maximum shift; a helix repeats, so a longer slide fi
 
 def lie_flat(sample: Sample, start: Model) -> bool:
     """Tell whether most of the given averages are horizontal, so that the priors apply to them."""
-    disc = sample.disc.within(EQUATOR / sample.diameter)
+    disc = sample.disc.within(OUTLINE_CYCLES / sample.diameter)
     angles = tilts(disc, reference_spectra(start, disc, sample.diameter / 2), sample.diameter)
     return bool(np.median(np.abs(angles)) < PSI_DEVIATION)
 
@@ -45,7 +46,7 @@ def masked(sample: Sample, basis: SteerableBasis, averages: np.ndarray) -> np.nd
     spectra = basis.synthesise(averages)
     images = disc.images(spectra)
     inside = pixel_radii(disc.box, disc.side) < sample.diameter / 2
-    beside = (1 - tube_masks(disc, spectra, sample.diameter, disc.box) + 1e-6) * inside
+    beside = (1 - tube_masks(disc, spectra, sample.diameter, disc.box) + TINY) * inside
     solvent = np.average(images, axis=(1, 2), weights=beside)
     unwanted = disc.transform((images - solvent[:, None, None]) * beside)
     return averages - basis.expand(unwanted, sample.mean_weights)

@@ -42,8 +42,8 @@ def sort_by_domains(model: MarginalClasses, rng: np.random.Generator) -> FoldSum
     if views:
         windows = Windows(model.sample, model.radius)
         for view in views:
-            # Each half set must have more particles than its covariance has dimensions.
-            if model.sizes[view].sum() > 4 * len(windows.basis):
+            # Each half set must have more particles than its covariance has real dimensions.
+            if model.sizes[view].sum() / 2 > 2 * len(windows.basis):
                 _sort_view(model, view, references.alone(view[0]), windows, rng)
     return model.sums
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...columns import State
+from ...columns import TINY, State
 from ...estep.plan import FINE_SCREEN_CYCLES
 from ...inputs import Model, Settings
 from ...operators.fourier import power
+from ...operators.kernels.likelihood import LOWEST_GAIN
 from ...preparation.sample import Sample
 from ...schedule import FixedSchedule
 from . import filaments
@@ -16,7 +17,6 @@ from .folds import EVERY_FOLD, FoldSums
 from .marginal import MarginalClasses, Means
 
 ALIGNING_ITERATIONS = 3  # in which the scale of true references settles to a few percent
-LARGEST_RESCALING = 5.0  # in one iteration; references that match nothing would fade to zero
 
 
 class GivenClasses(MarginalClasses):
@@ -44,8 +44,9 @@ class GivenClasses(MarginalClasses):
         references = self.means().images
         averages, precision = self.sums.means(self.basis)
         product = (precision * (averages * references.conj()).real).sum()
-        factor = product / ((precision * power(references)).sum() + 1e-9)
-        factor = np.clip(factor, 1 / LARGEST_RESCALING, LARGEST_RESCALING)
+        factor = product / ((precision * power(references)).sum() + TINY)
+        # Without a limit, references that match nothing would fade to zero.
+        factor = np.clip(factor, LOWEST_GAIN, 1 / LOWEST_GAIN)
         # Those averages are already divided by each particle's own gain.
         self._scale *= float(factor * np.median(self._all_found().gains))
 

@@ -7,6 +7,7 @@ from typing import Iterable
 import numpy as np
 
 from ...columns import put, take
+from ...estep.plan import CHANCE_NATS
 from ...estep.posteriors import Matches
 from ...inputs import Model, Settings
 from ...operators.fourier import power
@@ -26,8 +27,6 @@ from .widening import widen_search
 
 #: Of the diameter: the furthest that a class is moved at once. More would push it out of the basis.
 LONGEST_MOVE = 0.08
-#: What noise earns at the best of 150 angles. Features that earn less cannot be aligned on.
-CHANCE_NATS = np.log(150)
 
 
 class LearntClasses(MarginalClasses):

@@ -10,7 +10,7 @@ import numpy as np
 from ...columns import State, put, take
 from ...estep.plan import Plan, References, SearchOptions
 from ...estep.posteriors import Matches, Posteriors
-from ...estep.priors import USUAL_SHIFT_LIMIT, broad_priors, with_fitted_shifts
+from ...estep.priors import LEAST_SHIFT_SCALE, USUAL_SHIFT_LIMIT, broad_priors, with_fitted_shifts
 from ...estep.search import Search, e_step
 from ...estep.sums import Sums
 from ...inputs import Model, Settings
@@ -18,7 +18,7 @@ from ...operators.basis import fourier_bessel
 from ...operators.kernels.likelihood import NEAR, WIDE
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
-from ...schedule import Progress
+from ...schedule import ITERATIONS_TO_SHOW, Progress
 from ..class_model import ClassModel, Matcher
 from ..references import LEAST_SIGNAL, reference_coefficients
 from . import filaments
@@ -27,8 +27,6 @@ from .folds import EVERY_FOLD, FoldSums, WienerFilter
 
 #: In an iteration. Round, faint particles gained from four over two; threads wait after each.
 MINIBATCHES = 4
-#: Of the usual limit: the least scale of the shifts' prior, under which no pick could move again.
-LEAST_SHIFT_SCALE = 1 / 8
 #: Iterations between two searches of all a particle's shifts, within the usual limit.
 WIDE_SEARCH_PERIOD = 4
 _STORED_PRIORS = "shift_limit", "shift_mean", "shift_variance", "contrast_variance"
@@ -101,7 +99,7 @@ class MarginalClasses(ClassModel):
         particles take turns to be searched everywhere, less often the more that costs.
         """
         iteration = self.schedule.iteration
-        if iteration < 2:
+        if iteration < ITERATIONS_TO_SHOW:
             return WIDE
         width = self.max_shift / (USUAL_SHIFT_LIMIT * self.sample.diameter)
         period = round(WIDE_SEARCH_PERIOD * max(width, 1))

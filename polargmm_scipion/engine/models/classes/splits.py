@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...columns import TINY
 from ...estep.posteriors import Posteriors
 from ...operators.basis import SteerableBasis
 from ...operators.kernels.residuals import stretch
@@ -151,7 +152,7 @@ def _main_axes(
     parts = np.array_split(np.arange(classes), min(pool.threads, classes))
     for _ in range(CUTTING_STEPS):
         axes = pool.sum(np.concatenate(list(pool.map(stretched, parts)))) * emphasis
-        axes /= np.linalg.norm(axes, axis=2, keepdims=True) + 1e-20
+        axes /= np.linalg.norm(axes, axis=2, keepdims=True) + TINY
     return axes
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ...columns import TINY
 from .domains import DOMAIN_AXES
 
 #: Random starts of each mixture, and steps from each. A mixture in three dimensions needs no more.
@@ -38,6 +39,6 @@ def _fit(points: np.ndarray, count: int, rng: np.random.Generator) -> tuple[floa
     centres = points[rng.integers(len(points), size=(MIXTURE_STARTS, count))]
     for _ in range(MIXTURE_STEPS):
         shares = special.softmax(log_likelihoods(points, centres), axis=-1).swapaxes(1, 2)
-        centres = shares @ points / (shares.sum(axis=2, keepdims=True) + 1e-9)
+        centres = shares @ points / (shares.sum(axis=2, keepdims=True) + TINY)
     totals = special.logsumexp(log_likelihoods(points, centres), axis=-1, b=1 / count).sum(axis=1)
     return totals.max(), centres[totals.argmax()]

@@ -11,7 +11,7 @@ from typing import Iterable, NamedTuple
 
 import numpy as np
 
-from ...columns import State
+from ...columns import TINY, State
 from ...estep.plan import Plan
 from ...estep.posteriors import Posteriors
 from ...estep.search import Search, e_step
@@ -25,8 +25,8 @@ from .projections import FEWEST_DIRECTIONS, Projections, centred_priors
 
 STEPS_IN_BAND = 10
 STEP_PARTICLES = 300
-#: That all steps draw on, so that each is met often enough to be centred.
-ASCENT_PARTICLES = 3000
+#: That all steps draw on, so that each is met about once in a band, and is soon centred.
+ASCENT_PARTICLES = STEPS_IN_BAND * STEP_PARTICLES
 RANDOM_PARTICLES = 120  # behind a random map, symmetry mates included
 DAMPING = 0.1  # of a shell's mean weight; it slows the parts that a minibatch has hardly seen
 #: A plan costs more than a step. It is made before a band has detail, once it has, and half way.
@@ -121,6 +121,6 @@ def _gradient_step(
     gains = cube.in_band / (sampling + DAMPING * cube.typical(sampling))
     change = cube.filtered(gradient, gains) * cube.inside
     its_slices = band.slices(change)
-    curvature = np.vdot(power(its_slices), weights) + np.float32(1e-20)
+    curvature = np.vdot(power(its_slices), weights) + TINY
     length = np.vdot(change, gradient) / curvature
     return length * change, length * its_slices

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...columns import TINY
 from ...operators.fourier import power
 from ...operators.slices import Cube, Slicer
 
@@ -75,7 +76,7 @@ class HalfMaps(NamedTuple):
         """The signal's power is the same throughout a shell, and the noise's is 1 / sampling."""
         cube = self.cube
         one, other = cube.spectrum(self.maps)
-        weights = self.sampling.prod(axis=0, dtype=float) / (self.sampling.sum(axis=0) + 1e-20)
+        weights = self.sampling.prod(axis=0, dtype=float) / (self.sampling.sum(axis=0) + TINY)
         signal = cube.shell_means(weights * (one * other.conj()).real).clip(0)
         noise = cube.shell_means(weights * power(one - other)) + 1e-6 * signal
         ratios = signal / (noise * cube.shell_means(weights) + 1e-60)

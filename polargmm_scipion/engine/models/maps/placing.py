@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from ...columns import TINY
 from ...operators.slices import Cube
 from ...shapes import CONTOUR
 
@@ -49,7 +50,7 @@ class Interpolator:
 
 def upright(cube: Cube, volume: np.ndarray) -> np.ndarray:
     """Return the map with its centre of mass in the middle and its longest axis along z."""
-    mass = (volume.ravel() - CONTOUR * volume.max()).clip(0) + 1e-20  # without the solvent's noise
+    mass = (volume.ravel() - CONTOUR * volume.max()).clip(0) + TINY  # without the solvent's noise
     points = cube.points.reshape(-1, 3)
     _, axes = np.linalg.eigh(np.cov(points.T, aweights=mass))
     right_handed = axes.T * np.linalg.det(axes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...estep.plan import Plan, References, SearchOptions
 from ...estep.posteriors import Matches
-from ...estep.priors import USUAL_SHIFT_LIMIT, broad_priors
+from ...estep.priors import LEAST_SHIFT_SCALE, USUAL_SHIFT_LIMIT, broad_priors
 from ...estep.sums import Sums
 from ...operators.basis import fourier_bessel
 from ...operators.kernels.likelihood import Priors
@@ -23,16 +23,14 @@ EXTRA_DIRECTIONS = 36
 FEWEST_DIRECTIONS = 8  # in an asymmetric unit
 #: Directions up to which a symmetry's savings are spent on finer steps. It bounds the time.
 AFFORDABLE_DIRECTIONS = 1500
-#: Projections that are weighed for a particle: twice those of 2D classes, as they lie closer.
-PROJECTION_CANDIDATES = 12
 #: Of the prior on directions. With less, particles flock to one of several views that look alike.
 EVEN_SHARE = 0.5
-CENTRING_ERROR = 1 / 40  # of the diameter: how well their 2D classes have centred the particles
 
 
 def centred_priors(diameter: float) -> Priors:
-    priors = broad_priors(USUAL_SHIFT_LIMIT * diameter)
-    return priors._replace(shift_variance=(CENTRING_ERROR * diameter) ** 2)
+    """Return the priors of particles that their 2D classes have centred as well as can be."""
+    limit = USUAL_SHIFT_LIMIT * diameter
+    return broad_priors(limit)._replace(shift_variance=(LEAST_SHIFT_SCALE * limit) ** 2)
 
 
 class Projections:
@@ -76,7 +74,7 @@ class Projections:
             proportions = np.ones(len(images))
         if plan is None:
             # A view from behind is the mirror image.
-            options = SearchOptions(sample.diameter, mirror=True, candidates=PROJECTION_CANDIDATES)
+            options = SearchOptions(sample.diameter, mirror=True)
             plan = Plan(self.basis, images, proportions, sample.mean_weights, options, sample.pool)
         return References(plan, images, proportions)
 

@@ -21,6 +21,7 @@ from ...preparation.sample import BLOCK
 from .density import PolarDensity, PolarParameters
 
 PAIRS_AT_ONCE = 2**15  # of a class and a shifted image; it keeps their scores in the cache
+FEWEST_AT_ONCE = 16  # images; no result depends on either
 
 
 class Alignment(NamedTuple):
@@ -69,7 +70,7 @@ class GridSearch:
             found.images[rows] = block.images
             found.shares[rows] = block.shares
 
-        size = int(np.clip(PAIRS_AT_ONCE // (classes * len(self._shifts)), 16, BLOCK))
+        size = min(max(PAIRS_AT_ONCE // (classes * len(self._shifts)), FEWEST_AT_ONCE), BLOCK)
         list(pool.map(work, blocks(np.arange(count), size)))
         found.matches.shifts[:] += moved_by
         return found

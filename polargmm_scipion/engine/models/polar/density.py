@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ...columns import TINY
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
 from ...operators.scoring import Correlator
@@ -15,7 +16,6 @@ from ...parallel.pool import Pool
 #: Of a coefficient, in noise deviations. No class is truly narrower than the noise, so half of it
 #: is a guard against a class that collapses onto a few members.
 SMALLEST_DEVIATION = 0.5
-EXTRA_MEMBERS = 1e-3  # in each class; any small number keeps an empty one's log proportion finite
 NEGLIGIBLE_SHARE = 1e-6  # smaller ones are left out of the phases' spread, to save time
 EVEN_PHASE_DEVIATION = np.pi / 3**0.5  # that of angles spread evenly over a turn
 
@@ -75,7 +75,7 @@ class PolarDensity:
         """Return the part that no angle changes (classes, n), and the rest as a Fourier series."""
         r = radii(self._basis, coefficients)
         fixed = self._radial @ np.hstack([r, r * r]).T + self._constants[:, None]
-        phasors = coefficients * (1 / (np.abs(r) + 1e-12))
+        phasors = coefficients * (1 / (np.abs(r) + TINY))
         return fixed, self._correlate(phasors)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def mixture_around(
         radius_means=r,
         radius_deviations=np.broadcast_to(deviations, r.shape),
         phase_means=phases(basis, centres),
-        phase_deviations=np.minimum(deviations / (np.abs(r) + 1e-6), EVEN_PHASE_DEVIATION),
+        phase_deviations=np.minimum(deviations / (np.abs(r) + TINY), EVEN_PHASE_DEVIATION),
     )
 
 
@@ -106,7 +106,7 @@ def updated(
     angles = phases(basis, aligned)
     values = np.stack([np.ones_like(r), r, r * r, np.cos(angles), np.sin(angles)])
     sums = pool.sum(shares.T.astype(float) @ values)
-    mass = sums[0] + 1e-12
+    mass = sums[0] + TINY
     radius, square, cos, sin = sums[1:] / mass
     phase = np.arctan2(sin, cos)
 
@@ -117,7 +117,7 @@ def updated(
     smallest_angle = SMALLEST_DEVIATION / np.maximum(np.abs(radius), 1)
     radius_deviation = np.sqrt(np.maximum(square - radius**2, SMALLEST_DEVIATION**2))
     phase_deviation = np.maximum(np.sqrt(pool.sum(spread) / mass), smallest_angle)
-    sizes = mass[:, 0] + EXTRA_MEMBERS
+    sizes = mass[:, 0]
     has_members = mass >= 1
     return PolarParameters(
         proportions=sizes / sizes.sum(),

@@ -160,7 +160,8 @@ class PolarClasses(ClassModel):
             wanted = max(SEEDING_PARTICLES, SEEDING_PER_CLASS * self._classes)
             rows, order, size = sample.draw(wanted, rng)
             shifted = self._translate(self.pool.assemble(self._encoded(rows), order, size))
-            centres = first_centres(self.basis, shifted, self._classes, rng)
+            angles = angle_grid(PAPER_ANGLES, rng)
+            centres = first_centres(self.basis, shifted, angles, self._classes, rng)
         else:
             signal = np.maximum(self.variances - 1, LEAST_SIGNAL)
             energy = signal @ self.basis.dimensions + power(self._mean).sum()

@@ -8,26 +8,27 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...columns import TINY
 from ...operators.basis import SteerableBasis
 from ...operators.fourier import power
-from ...operators.grids import angle_grid
 from ...operators.scoring import Correlator, angle_table, peaks
 
 #: Centres in each round, for each one that is wanted. The schedule is a choice: it falls gradually,
 #: so that the centres that stay can take over the members of those that go.
 SURPLUS = 3, 3, 2, 1.5, 1.2, 1, 1
-SEEDING_ANGLES = 60  # as in the paper's grid
 #: Noise alone sets even twins apart, so distances count from this quantile of them. It is chosen as
 #: a minimum that a few outliers cannot move.
 TWIN_QUANTILE = 0.05
-_FAR = 1e12  # a squared distance beyond any real one, whose square is still finite
 
 
 def first_centres(
-    basis: SteerableBasis, shifted: np.ndarray, count: int, rng: np.random.Generator
+    basis: SteerableBasis,
+    shifted: np.ndarray,
+    angles: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return `count` centres for `shifted`, which is (images, shifts, functions), zero first."""
-    angles = angle_grid(SEEDING_ANGLES, rng)
     each = np.arange(len(shifted))
     table = angle_table(basis, angles)
     flat = shifted.reshape(-1, len(basis))
@@ -43,11 +44,12 @@ def first_centres(
         return squares, shifts, angles[turns]
 
     centres = []
-    nearest = np.full(len(shifted), _FAR)
+    nearest = np.full(len(shifted), np.inf)
+    odds = np.ones(len(shifted))
     for _ in range(SURPLUS[0] * count):
-        odds = np.maximum(nearest - np.quantile(nearest, TWIN_QUANTILE), 1e-6) ** 2
         centres.append(shifted[rng.choice(each, p=odds / odds.sum()), 0])
         nearest = np.minimum(nearest, distances(centres[-1])[0])
+        odds = np.maximum(nearest - np.quantile(nearest, TWIN_QUANTILE), TINY) ** 2
 
     for surplus in SURPLUS:
         apart, shifts, turns = map(np.array, zip(*map(distances, centres)))
