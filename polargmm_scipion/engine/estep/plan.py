@@ -36,7 +36,6 @@ CHANCE_NATS = math.log(4 * math.pi * SCREEN_CYCLES)
 #: this share of the whole band's energy. Both were set on faint apoferritin.
 CLEAR_SCREEN = 3
 SCREEN_SHARE = 2 / 3
-FEWEST_ORDERS = 8  # that a grid of angles resolves, however smooth the references are
 
 
 class SearchOptions(NamedTuple):
@@ -77,7 +76,7 @@ class Plan:
 
         def detail(part: SteerableBasis, projection: np.ndarray | None, screen: bool) -> Detail:
             # A screen samples the highest order twice in a cycle, and the others four times.
-            nyquist = 2 * max(part.orders.max(), FEWEST_ORDERS)
+            nyquist = 2 * max(part.orders.max(), 1)
             count = (options.angles or nyquist) if screen else 2 * nyquist
             angles = pack_angles(part.packed, count, options.psi_deviation)
             return Detail(part, projection, angles, posed, mean_weights, pool)

@@ -7,10 +7,8 @@ import numpy as np
 from ..columns import TINY
 from ..operators.fourier import FourierDisc, pixel_positions, power
 from .extent import FOOT, SILHOUETTE
-from .filters import low_pass
+from .filters import OUTLINE_CYCLES, low_pass
 from .masks import subtract_solvent
-
-MOMENT_CYCLES = 3  # in one radius; finer detail hardly moves the first and second moments
 
 
 def centres_of_mass(disc: FourierDisc, spectra: np.ndarray, radius: float) -> np.ndarray:
@@ -40,7 +38,7 @@ def _densities(
     disc: FourierDisc, spectra: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return blurred images (n, pixels) from solvent 0 to peak 1, and their pixels' x + iy in Å."""
-    cutoff = MOMENT_CYCLES / radius
+    cutoff = OUTLINE_CYCLES / (2 * radius)
     disc = disc.within(cutoff)
     box = 4 * disc.rings + 4
     positions = pixel_positions(box) * disc.side / box

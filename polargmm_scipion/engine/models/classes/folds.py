@@ -20,9 +20,6 @@ EVERY_FOLD = slice(None)
 GRANTED_VARIANCE = 0.3
 #: Of the band limit: the frequencies over which a class's own scale is averaged.
 SCALE_WINDOW = 0.12
-#: How many well-measured features the pooled variance counts for in that scale.
-POOLED_WEIGHT = 3.0
-SMALLEST_SCALE = 0.02
 
 
 class FoldSums(Sums):
@@ -113,14 +110,15 @@ class WienerFilter:
         error = np.sqrt(len(precision) / basis.dimensions) / precision.sum()
         pooled = np.maximum(pooled, 0) + GRANTED_VARIANCE * error
 
-        # A weighted least-squares fit of scale * pooled to the agreement, drawn toward scale 1.
+        # A weighted least-squares fit of scale * pooled to the agreement. Scale 1 counts for as
+        # much as one well-measured feature.
         agreement = (basis.mix(even, self._vectors) * basis.mix(odd, self._vectors).conj()).real
         weights = pooled / (pooled + 1 / precision) ** 2
         nearby = self._frequency_windows()
         observed = (weights * agreement) @ nearby @ nearby.T
         expected = (weights * pooled * basis.dimensions) @ nearby @ nearby.T
-        scale = (observed + POOLED_WEIGHT) / (expected + POOLED_WEIGHT)
-        self._variances = (np.maximum(scale, SMALLEST_SCALE) * pooled).astype(np.float32)
+        scale = (observed + 1) / (expected + 1)
+        self._variances = (scale.clip(0) * pooled).astype(np.float32)
 
     def __call__(self, sums: FoldSums, folds: np.ndarray | slice = EVERY_FOLD) -> np.ndarray:
         """Return the (classes, functions) posterior means, given some folds."""

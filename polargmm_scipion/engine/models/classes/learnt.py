@@ -25,9 +25,6 @@ from .moves import split_and_merge
 from .splits import propose_splits
 from .widening import widen_search
 
-#: Of the diameter: the furthest that a class is moved at once. More would push it out of the basis.
-LONGEST_MOVE = 0.08
-
 
 class LearntClasses(MarginalClasses):
     """Starts from a few particles or from the user's averages, and follows a `ClassSchedule`."""
@@ -162,7 +159,7 @@ class LearntClasses(MarginalClasses):
         self._set_sums(sums)
 
     def _recentre(self) -> None:
-        """Move each centre of mass toward the middle. A filament is laid flat, and moved across."""
+        """Move each centre of mass to the middle. A filament is laid flat, and moved across."""
         sample = self.sample
         if sample.filaments:
             self._turn(filaments.flat_turns(sample, self.basis, self.class_spectra(), self.matches))
@@ -171,7 +168,6 @@ class LearntClasses(MarginalClasses):
         moves = -centres_of_mass(self.basis.disc, self.class_spectra(), self.radius)
         if sample.filaments:
             moves = 1j * moves.imag
-        moves /= np.maximum(np.abs(moves) / (LONGEST_MOVE * sample.diameter), 1)
         self.matches.move(moves)
         self._set_sums(self.sums.moved(self.basis, sample, moves))
 
