@@ -16,8 +16,10 @@ USUAL_ITERATIONS = 28
 MOST_ITERATIONS = 100
 #: That a step needs to show in the likelihood: the first fills the new classes or the new band.
 ITERATIONS_TO_SHOW = 2
-#: Spare classes for each one that is asked for. They let a rare view show before it must compete.
+#: Spare classes for each one that is asked for, and on top of those, so that a fit of very few has
+#: some in each round of merging. They let a rare view show before it must compete.
 SPARE_SHARE = 0.4
+EXTRA_SPARES = 2
 MERGE_ROUNDS = 3  # in which the spare classes are given up
 #: Classes are split and merged in this many bands. Later ones only sharpen the same views.
 SPLITTING_BANDS = 3
@@ -150,7 +152,7 @@ class ClassSchedule(Schedule):
 
     @property
     def _spare_classes(self) -> int:
-        return math.ceil(SPARE_SHARE * self._classes) + 2
+        return math.ceil(SPARE_SHARE * self._classes) + EXTRA_SPARES
 
     def may_split(self, band: int) -> bool:
         """Tell whether a SPLIT_AND_MERGE can follow an iteration in this band."""

@@ -37,7 +37,7 @@ def test_a_blank_image_is_centred_and_round():
 
 
 def test_the_ellipticity_of_a_gaussian_follows_from_its_blurred_widths():
-    blur = RADIUS / (3 * np.pi)  # the standard deviation of the low-pass filter
+    blur = 2 * RADIUS / (shapes.OUTLINE_CYCLES * np.pi)  # the low-pass filter's standard deviation
     long, short = np.square([30, 12]) + blur**2
     found = long_axes(DISC, spectra(gaussian(10j, 30, 12, 0.6)), RADIUS)
     assert_allclose(found, (long - short) / (long + short) * np.exp(1.2j), atol=0.02)

@@ -18,6 +18,7 @@ NEGLIGIBLE_ORDER = 0.002
 #: Of the energy that changes when a reference is turned: what a screen's components hold.
 SCREENED_ENERGY = 0.95
 #: That a screen has in any case. The first averages are noise, and tell little of what matters.
+#: Without this, the map of a faint four-fold molecule had a shape of 0.84 in place of 0.97.
 FEWEST_COMPONENTS = 24
 
 

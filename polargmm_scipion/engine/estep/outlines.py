@@ -10,6 +10,9 @@ from ..operators.fourier import power
 from ..operators.kernels.likelihood import lowest_contender
 from ..shapes import rotational_correlations
 
+#: Times the root of the number of references: those that are tried in any case. It bounds the time.
+COMMON_OUTLINES = 2
+
 
 def covering(outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray) -> np.ndarray:
     """Return the commonest references, and as many others as it takes to stand in for all.
@@ -18,7 +21,8 @@ def covering(outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray) 
     true shift is then among the cells that stay. Strong, varied particles need many references.
     `outlines` is (references, functions), and `orders` has the functions' angular frequencies.
     """
-    chosen = np.argsort(-proportions)[: math.ceil(2 * len(proportions) ** 0.5)].tolist()
+    commonest = math.ceil(COMMON_OUTLINES * math.sqrt(len(proportions)))
+    chosen = np.argsort(-proportions)[:commonest].tolist()
     nats = power(outlines).sum(axis=1) / 2
     wanted = lowest_contender(nats)
     angles = np.linspace(0, 2 * np.pi, 4 * orders.max() + 1, endpoint=False)

@@ -11,8 +11,9 @@ from .posteriors import Posteriors
 #: Of the diameter: how far shifts are searched by default. It is a judgement of how well people and
 #: programs pick, and a fit widens it if it is wrong.
 USUAL_SHIFT_LIMIT = 1 / 6
-#: Of the usual limit: the least scale of the shifts' prior, under which no pick could move again.
-LEAST_SHIFT_SCALE = 1 / 8
+#: Of the usual limit: how well 2D classes centre a particle, which is a 40th of the diameter. The
+#: shifts' prior is never narrower, or no pick could move again.
+LEAST_SHIFT_SCALE = 0.15
 #: The standard deviation of the particles' contrast. Learning it gained nothing on the panel.
 CONTRAST_DEVIATION = 0.1
 

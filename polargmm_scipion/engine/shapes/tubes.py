@@ -13,6 +13,7 @@ from .rotation import EVERY_DEGREE
 #: Of the diameter, to either side of the middle: the length of tube whose profile is taken. The
 #: corners of that strip lie within the particle's circle for all but the widest tubes.
 PROFILED_LENGTH = 1 / 4
+TUBE_CYCLES = 2  # across the diameter; in coarser detail, a tube hardly shows its direction
 
 
 def tilts(disc: FourierDisc, spectra: np.ndarray, diameter: float) -> np.ndarray:
@@ -24,7 +25,7 @@ def tilts(disc: FourierDisc, spectra: np.ndarray, diameter: float) -> np.ndarray
     cycles = disc.within(OUTLINE_CYCLES / diameter).frequencies[:, None] * diameter
     angles = (EVERY_DEGREE - np.pi) / 2
     along = (cycles * np.exp(-1j * angles)).real
-    equators = np.exp(-2 * along**2) * np.abs(cycles).clip(max=2)
+    equators = np.exp(-2 * along**2) * np.abs(cycles).clip(max=TUBE_CYCLES)
     on_equator = power(spectra[:, : len(cycles)]) @ equators
     return angles[on_equator.argmax(axis=1)]
 

@@ -18,7 +18,9 @@ from ..preparation.sample import Sample
 from ..preparation.whitening import Batch
 from ..shapes import OUTER_EDGE, OUTLINE_CYCLES, centres_of_mass
 
-OFF_CENTRE = 0.05  # of the diameter; a class that is closer is centred by the shift search
+#: Of the diameter; a class that is closer is centred by the shift search. When all were moved, the
+#: map of a faint barrel explained 0.78 in place of 0.85.
+OFF_CENTRE = 0.05
 TEST_PARTICLES = 1500  # on which maps and classes are compared; the first of the sample
 SHOWN_BOX = 96  # pixels, at least, of the pictures in the report
 

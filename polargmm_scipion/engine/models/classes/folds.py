@@ -15,11 +15,10 @@ from ...preparation.sample import FOLDS, Sample
 
 EVERY_FOLD = slice(None)
 
-# These four are judgements. docs/method.md has what the class's own scale earns.
-#: Standard errors of variance that every feature is granted, so that a new one can grow.
+#: Standard errors of variance that every feature is granted, so that a new one can grow. With none,
+#: 8,000 picks of faint apoferritin reached 9.6 Å; with it, seven runs gave 8.7 to 9.3 Å.
 GRANTED_VARIANCE = 0.3
-#: Of the band limit: the frequencies over which a class's own scale is averaged.
-SCALE_WINDOW = 0.12
+LEAST_PRECISION = 1e-3  # of an empty class's mean; its inverse is squared, so TINY would overflow
 
 
 class FoldSums(Sums):
@@ -53,7 +52,7 @@ class FoldSums(Sums):
         self, basis: SteerableBasis, folds: np.ndarray | slice = EVERY_FOLD
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return plain (classes, functions) means of some folds, and (classes, 1) precisions."""
-        precision = self.weights[folds].sum(axis=0) @ basis.ring_power.T + 1e-3
+        precision = self.weights[folds].sum(axis=0) @ basis.ring_power.T + LEAST_PRECISION
         total = sum(self.images[fold] for fold in np.arange(len(self.images))[folds])
         return total * (1 / precision), precision.mean(axis=1, keepdims=True)
 
@@ -110,13 +109,13 @@ class WienerFilter:
         error = np.sqrt(len(precision) / basis.dimensions) / precision.sum()
         pooled = np.maximum(pooled, 0) + GRANTED_VARIANCE * error
 
-        # A weighted least-squares fit of scale * pooled to the agreement. Scale 1 counts for as
-        # much as one well-measured feature.
+        # A weighted least-squares fit of scale * pooled to the agreement. Other features count
+        # as far as their spectra overlap, and scale 1 counts for one well-measured feature.
         agreement = (basis.mix(even, self._vectors) * basis.mix(odd, self._vectors).conj()).real
         weights = pooled / (pooled + 1 / precision) ** 2
-        nearby = self._frequency_windows()
-        observed = (weights * agreement) @ nearby @ nearby.T
-        expected = (weights * pooled * basis.dimensions) @ nearby @ nearby.T
+        spectra = self._spectra()
+        observed = (weights * agreement) @ spectra @ spectra.T
+        expected = (weights * pooled * basis.dimensions) @ spectra @ spectra.T
         scale = (observed + 1) / (expected + 1)
         self._variances = (scale.clip(0) * pooled).astype(np.float32)
 
@@ -127,12 +126,7 @@ class WienerFilter:
         filtered = self._basis.mix(means, self._vectors) * (ratios / (ratios + 1))
         return self._basis.mix(filtered, self._back)
 
-    def _frequency_windows(self) -> np.ndarray:
-        """Return W, (features, windows), such that W Wᵀ is a Gaussian of two features' distance."""
-        ring_power = self._basis.ring_power
-        of_functions = ring_power @ self._basis.disc.ring_frequencies / ring_power.sum(axis=1)
-        frequencies = of_functions.astype(np.float32) @ np.square(self._vectors)
-        places = frequencies[:, None] / (SCALE_WINDOW * frequencies.max())
-        apart = places - np.arange(-3, 1 / SCALE_WINDOW + 3, 0.5, np.float32)
-        # The floor keeps products clear of denormal numbers, which are slow.
-        return np.maximum(np.exp(-np.square(apart)), 1e-11) / (2 * np.pi) ** (1 / 4)
+    def _spectra(self) -> np.ndarray:
+        """Return the (features, rings) power, with rows of unit length."""
+        spectra = np.square(self._vectors).T @ self._basis.ring_power
+        return (spectra / np.linalg.norm(spectra, axis=1, keepdims=True)).astype(np.float32)

@@ -23,7 +23,7 @@ from .folds import EVERY_FOLD, FoldSums
 from .marginal import MarginalClasses, Means
 from .moves import split_and_merge
 from .splits import propose_splits
-from .widening import widen_search
+from .widening import WIDENING_BANDS, widen_search
 
 
 class LearntClasses(MarginalClasses):
@@ -176,7 +176,8 @@ class LearntClasses(MarginalClasses):
         self._set_sums(self.sums.turned(self.basis, angles))
 
     def _open_band(self, rng: np.random.Generator) -> None:
-        if self._band < 2 and self.settings.max_shift is None and not self.sample.filaments:
+        may_widen = self.settings.max_shift is None and not self.sample.filaments
+        if may_widen and self._band < WIDENING_BANDS:
             widen_search(self)
         is_round = self._is_round(self.averages())
         guess = self._band > 0 and is_round and self.schedule.has_time_to_grow

@@ -29,6 +29,8 @@ from .folds import EVERY_FOLD, FoldSums, WienerFilter
 MINIBATCHES = 4
 #: Iterations between two searches of all a particle's shifts, within the usual limit.
 WIDE_SEARCH_PERIOD = 4
+#: Of the variances along the functions: the weakest hold only noise, whatever its level.
+NOISE_QUANTILE = 1 / 4
 _STORED_PRIORS = "shift_limit", "shift_mean", "shift_variance", "contrast_variance"
 
 
@@ -232,7 +234,7 @@ class MarginalClasses(ClassModel):
 
     def _signal_variances(self) -> np.ndarray:
         """Return a rough (functions,) variance of the signal, from the particles alone."""
-        noise = np.quantile(self.variances, 1 / 4)
+        noise = np.quantile(self.variances, NOISE_QUANTILE)
         return np.maximum(self.variances - noise, LEAST_SIGNAL).astype(np.float32)
 
     def _frames_of(self, rows: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray | float:

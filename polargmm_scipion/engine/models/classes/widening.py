@@ -17,6 +17,7 @@ from .marginal import MarginalClasses
 #: past all but half of those. Both are judgements, checked on real proteasomes picked far off.
 LOST_SHARE = 0.005
 LIMIT_MARGIN = 1.2
+WIDENING_BANDS = 2  # the first ones, at whose ends it is tried; in finer ones the trial is dear
 
 
 def widen_search(model: MarginalClasses) -> None:

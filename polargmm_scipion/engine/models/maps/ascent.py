@@ -1,8 +1,8 @@
 """A map from nothing, by stochastic gradient ascent on the marginal likelihood.
 
 The idea is that of Punjani et al. (2017), Nature Methods 14:290. Each step weighs a small minibatch
-of particles in all directions, and the band opens as the map takes shape. The numbers are
-judgements that keep a start to a few seconds. docs/performance.md has the maps that they give.
+of particles in all directions, and the band opens as the map takes shape. The numbers keep
+a start to a few seconds. docs/reconstruction.md says what some of them earn.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from ...operators.kernels.likelihood import STAY
 from ...operators.slices import Cube
 from ...schedule import FixedSchedule
 from ..base import Mixture
+from .halves import UNSEEN_RIDGE
 from .projections import FEWEST_DIRECTIONS, Projections, centred_priors
 
 STEPS_IN_BAND = 10
@@ -28,7 +29,6 @@ STEP_PARTICLES = 300
 #: That all steps draw on, so that each is met about once in a band, and is soon centred.
 ASCENT_PARTICLES = STEPS_IN_BAND * STEP_PARTICLES
 RANDOM_PARTICLES = 120  # behind a random map, symmetry mates included
-DAMPING = 0.1  # of a shell's mean weight; it slows the parts that a minibatch has hardly seen
 #: A plan costs more than a step. It is made before a band has detail, once it has, and half way.
 PLANNED_STEPS = 0, 1, STEPS_IN_BAND // 2
 AVERAGED_STEPS = 4  # the last ones, which takes out the noise of their minibatches
@@ -118,7 +118,7 @@ def _gradient_step(
     spectra, weights = band.spectra(sums)
     sampling = band.slicer.sampling(weights[None])[0]
     gradient = band.slicer.back_project((spectra - slices * weights)[None])[0] * cube.inside
-    gains = cube.in_band / (sampling + DAMPING * cube.typical(sampling))
+    gains = cube.in_band / (sampling + UNSEEN_RIDGE * cube.typical(sampling))
     change = cube.filtered(gradient, gains) * cube.inside
     its_slices = band.slices(change)
     curvature = np.vdot(power(its_slices), weights) + TINY

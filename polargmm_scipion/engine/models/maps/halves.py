@@ -10,7 +10,8 @@ from ...columns import TINY
 from ...operators.fourier import power
 from ...operators.slices import Cube, Slicer
 
-UNSEEN_RIDGE = 0.02  # of a shell's mean weight; it only keeps directions that nobody saw at zero
+#: Of a shell's mean weight. It only holds back the parts that hardly any particle has seen.
+UNSEEN_RIDGE = 0.02
 SOLVER_STEPS = 2  # the next iteration goes on from them
 FSC_THRESHOLD = 0.143  # Rosenthal and Henderson (2003)
 

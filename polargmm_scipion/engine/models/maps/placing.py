@@ -19,13 +19,14 @@ from ...operators.slices import Cube
 from ...shapes import CONTOUR
 
 SHAPE_CYCLES = 6.0  # across the diameter: the band in which maps are compared
-SHAPE_SHELLS = slice(3, 8)  # of a cube's spectrum, in that band but finer than the outline
+OUTLINE_SHELLS = 3  # the first of a cube's spectrum, in which any two maps of one size agree
 FINER_VOXELS = 3  # times as many along each axis, so that linear interpolation will do
 FIRST_TURNS = 3000  # rotations that are tried; any other is within about 10° of one
 LANDMARKS = 400  # voxels on which a placing is scored; the first trial takes a third of them
 CLIMBERS = 6  # of the best placings, which then take random steps
 CLIMBING_TRIES = 30  # for each step
 CLIMBING_STEPS = np.geomspace(0.1, 0.01, 10)  # radians
+CLIMBING_MOVE = 1 / 4  # radii that the centre moves for each radian of a step
 
 #: Takes (n, 3, 3) rotations, (n, 3) centres in Å and a count of landmarks to n scores.
 Score = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
@@ -92,8 +93,8 @@ def agreement(given: Cube, one: np.ndarray, other: np.ndarray, rng: np.random.Ge
         placing = _best_placing(partial(score, features_at), cube.radius, rng)
         fsc = cube.fsc(one, Interpolator(cube, volume).placed(*placing))
         # Coarse images may not reach all the shells. The others hold only interpolation's errors.
-        reached = max(int(given.reach), SHAPE_SHELLS.start + 1)
-        return float(fsc[:reached][SHAPE_SHELLS].mean())
+        reached = max(int(given.reach), OUTLINE_SHELLS + 1)
+        return float(fsc[OUTLINE_SHELLS:reached].mean())
 
     mirrored = np.roll(other[::-1], 1, axis=0)
     return max(correlation(other), correlation(mirrored))
@@ -122,7 +123,7 @@ def _best_placing(
         nudges[::CLIMBING_TRIES] = moves[::CLIMBING_TRIES] = 0  # a climber may stay
         tried = best.repeat(CLIMBING_TRIES)
         turns = Rotation.from_rotvec(nudges).as_matrix() @ turns[tried]
-        centres = centres[tried] + radius / 4 * moves
+        centres = centres[tried] + CLIMBING_MOVE * radius * moves
         scores = score(turns, centres, LANDMARKS).reshape(-1, CLIMBING_TRIES)
         best = scores.argmax(axis=1) + CLIMBING_TRIES * np.arange(len(scores))
         best = best[np.argsort(-scores.max(axis=1))][: max(CLIMBERS - index, 2)]
