@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import power
 from ..operators.kernels.likelihood import Level, Templates
@@ -17,6 +18,7 @@ NEGLIGIBLE_ORDER = 0.002
 #: Of the energy that changes when a reference is turned: what a screen's components hold.
 SCREENED_ENERGY = 0.95
 #: That a screen has in any case. The first averages are noise, and tell little of what matters.
+#: Without this, the map of a faint four-fold molecule had a shape of 0.84 in place of 0.97.
 FEWEST_COMPONENTS = 24
 
 
@@ -26,8 +28,7 @@ class Components:
     basis: SteerableBasis
     #: (functions, components) takes coefficients of the references' own basis to this one.
     projection: np.ndarray
-    #: The energy of a typical reference that changes when it is turned: in the whole band, and in
-    #: these components.
+    #: The `typical_energy` in the whole band, and in these components.
     band_energy: float
     energy: float
 
@@ -36,11 +37,8 @@ class Components:
     ) -> None:
         """`references` is (references, functions) in `whole`, and `band` is in 1/Å."""
         functions, basis, references = _low_passed(whole, references, mean_weights, band)
-        # A reference with strong features counts no more than a typical one, and a rare one no
-        # less. Otherwise a few classes of junk would hide the faint features of a round particle.
-        energies = power(references) @ (basis.orders[:, None] > 0)
-        shares = 1 / (energies + np.median(energies) + 1e-20)
-        covariance = basis.covariance(references * (shares / shares.sum()), references)
+        shares = _even_shares(_turning_energies(basis, references))
+        covariance = basis.covariance(references * shares[:, None], references)
         values, vectors = basis.eigenvectors(covariance)
 
         ranking = np.argsort(-values * basis.dimensions, kind="stable")
@@ -54,6 +52,25 @@ class Components:
         self.basis = SteerableBasis(basis.disc, basis.orders[chosen], vectors.T @ basis.profiles)
         self.projection = np.zeros((len(whole), len(chosen)), np.float32)
         self.projection[functions] = vectors
+
+
+def typical_energy(basis: SteerableBasis, references: np.ndarray) -> float:
+    """Return what changes when a typical one of (references, functions) is turned."""
+    energies = _turning_energies(basis, references)
+    return float(_even_shares(energies) @ energies)
+
+
+def _turning_energies(basis: SteerableBasis, references: np.ndarray) -> np.ndarray:
+    return power(references) @ (basis.orders > 0)
+
+
+def _even_shares(energies: np.ndarray) -> np.ndarray:
+    """Let a reference with strong features count no more than a typical one.
+
+    Otherwise a few classes of junk would hide the faint features of a round particle.
+    """
+    shares = 1 / (energies + np.median(energies) + TINY)
+    return shares / shares.sum()
 
 
 def _low_passed(
@@ -92,14 +109,14 @@ class Detail:
         self._projection = projection
         self._angles = angles
         references = self.project(references)
-        self._duals = floats(references / (power(references).sum(axis=1, keepdims=True) + 1e-20))
+        self._duals = floats(references / (power(references).sum(axis=1, keepdims=True) + TINY))
         weights = basis.disc.spread(mean_weights)
         waves = (2 * np.pi * basis.disc.frequencies).astype(np.complex64)
         moments = np.column_stack([power(waves), floats(waves[:, None] ** 2)])
 
         def derivatives(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             spectra = basis.synthesise(some)
-            shares = power(spectra) * weights + np.float32(1e-20)
+            shares = power(spectra) * weights + TINY
             curvature = shares @ moments / (2 * shares.sum(axis=1, keepdims=True))
             return floats(basis.slopes(spectra, mean_weights)).reshape(len(some), -1), curvature
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.fourier import FourierDisc, pixel_positions, power
 from .extent import FOOT, SILHOUETTE
-from .filters import low_pass
+from .filters import OUTLINE_CYCLES, low_pass
 from .masks import subtract_solvent
-
-MOMENT_CYCLES = 3  # in one radius; finer detail hardly moves the first and second moments
 
 
 def centres_of_mass(disc: FourierDisc, spectra: np.ndarray, radius: float) -> np.ndarray:
@@ -32,14 +31,14 @@ def long_axes(disc: FourierDisc, spectra: np.ndarray, radius: float) -> np.ndarr
     centres = silhouettes @ positions
     squares = silhouettes @ positions**2 - centres**2
     spreads = silhouettes @ power(positions) - power(centres)
-    return squares / (spreads + 1e-20)
+    return squares / (spreads + TINY)
 
 
 def _densities(
     disc: FourierDisc, spectra: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return blurred images (n, pixels) from solvent 0 to peak 1, and their pixels' x + iy in Å."""
-    cutoff = MOMENT_CYCLES / radius
+    cutoff = OUTLINE_CYCLES / (2 * radius)
     disc = disc.within(cutoff)
     box = 4 * disc.rings + 4
     positions = pixel_positions(box) * disc.side / box
@@ -50,8 +49,8 @@ def _densities(
     sunken = images.max(axis=1) < -images.min(axis=1)
     images[sunken] = np.abs(images[sunken])
     peaks = images.max(axis=1, keepdims=True)
-    return images / (peaks + 1e-20), positions.ravel()
+    return images / (peaks + TINY), positions.ravel()
 
 
 def _shares(mass: np.ndarray) -> np.ndarray:
-    return mass / (mass.sum(axis=1, keepdims=True) + 1e-20)
+    return mass / (mass.sum(axis=1, keepdims=True) + TINY)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..columns import take
+from ..columns import TINY, take
 from ..estep.plan import References
 from ..estep.posteriors import Matches, Posteriors
 from ..estep.search import Search, e_step
@@ -18,7 +18,9 @@ from ..preparation.sample import Sample
 from ..preparation.whitening import Batch
 from ..shapes import OUTER_EDGE, OUTLINE_CYCLES, centres_of_mass
 
-OFF_CENTRE = 0.05  # of the diameter; a class that is closer is centred by the shift search
+#: Of the diameter; a class that is closer is centred by the shift search. When all were moved, the
+#: map of a faint barrel explained 0.78 in place of 0.85.
+OFF_CENTRE = 0.05
 TEST_PARTICLES = 1500  # on which maps and classes are compared; the first of the sample
 SHOWN_BOX = 96  # pixels, at least, of the pictures in the report
 
@@ -90,7 +92,7 @@ class Baseline:
     @property
     def significance(self) -> float:
         """What the classes gain on their round average, in standard errors."""
-        return float(self._gains.mean() / (self._gains.std() + 1e-9) * len(self._gains) ** 0.5)
+        return float(self._gains.mean() / (self._gains.std() + TINY) * len(self._gains) ** 0.5)
 
     def nearest_projections(self, projections: References) -> Matched:
         """Return pictures of the classes, and of their nearest projections in the same pose."""

@@ -7,6 +7,7 @@ from typing import Iterable
 import numpy as np
 
 from ...columns import put, take
+from ...estep.plan import CHANCE_NATS
 from ...estep.posteriors import Matches
 from ...inputs import Model, Settings
 from ...operators.fourier import power
@@ -22,12 +23,7 @@ from .folds import EVERY_FOLD, FoldSums
 from .marginal import MarginalClasses, Means
 from .moves import split_and_merge
 from .splits import propose_splits
-from .widening import widen_search
-
-#: Of the diameter: the furthest that a class is moved at once. More would push it out of the basis.
-LONGEST_MOVE = 0.08
-#: What noise earns at the best of 150 angles. Features that earn less cannot be aligned on.
-CHANCE_NATS = np.log(150)
+from .widening import WIDENING_BANDS, widen_search
 
 
 class LearntClasses(MarginalClasses):
@@ -163,7 +159,7 @@ class LearntClasses(MarginalClasses):
         self._set_sums(sums)
 
     def _recentre(self) -> None:
-        """Move each centre of mass toward the middle. A filament is laid flat, and moved across."""
+        """Move each centre of mass to the middle. A filament is laid flat, and moved across."""
         sample = self.sample
         if sample.filaments:
             self._turn(filaments.flat_turns(sample, self.basis, self.class_spectra(), self.matches))
@@ -172,7 +168,6 @@ class LearntClasses(MarginalClasses):
         moves = -centres_of_mass(self.basis.disc, self.class_spectra(), self.radius)
         if sample.filaments:
             moves = 1j * moves.imag
-        moves /= np.maximum(np.abs(moves) / (LONGEST_MOVE * sample.diameter), 1)
         self.matches.move(moves)
         self._set_sums(self.sums.moved(self.basis, sample, moves))
 
@@ -181,7 +176,8 @@ class LearntClasses(MarginalClasses):
         self._set_sums(self.sums.turned(self.basis, angles))
 
     def _open_band(self, rng: np.random.Generator) -> None:
-        if self._band < 2 and self.settings.max_shift is None and not self.sample.filaments:
+        may_widen = self.settings.max_shift is None and not self.sample.filaments
+        if may_widen and self._band < WIDENING_BANDS:
             widen_search(self)
         is_round = self._is_round(self.averages())
         guess = self._band > 0 and is_round and self.schedule.has_time_to_grow

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...columns import TINY
 from ...operators.fourier import power
 from ...operators.slices import Cube, Slicer
 
-UNSEEN_RIDGE = 0.02  # of a shell's mean weight; it only keeps directions that nobody saw at zero
+#: Of a shell's mean weight. It only holds back the parts that hardly any particle has seen.
+UNSEEN_RIDGE = 0.02
 SOLVER_STEPS = 2  # the next iteration goes on from them
 FSC_THRESHOLD = 0.143  # Rosenthal and Henderson (2003)
 
@@ -75,7 +77,7 @@ class HalfMaps(NamedTuple):
         """The signal's power is the same throughout a shell, and the noise's is 1 / sampling."""
         cube = self.cube
         one, other = cube.spectrum(self.maps)
-        weights = self.sampling.prod(axis=0, dtype=float) / (self.sampling.sum(axis=0) + 1e-20)
+        weights = self.sampling.prod(axis=0, dtype=float) / (self.sampling.sum(axis=0) + TINY)
         signal = cube.shell_means(weights * (one * other.conj()).real).clip(0)
         noise = cube.shell_means(weights * power(one - other)) + 1e-6 * signal
         ratios = signal / (noise * cube.shell_means(weights) + 1e-60)
