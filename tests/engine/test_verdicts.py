@@ -134,7 +134,7 @@ def judged(*images, **options):
 def mismatches(*images):
     everyone = np.arange(sum(map(len, images)))
     gradients = class_gradients(evidence_of(*images, sizes=2, strength=1e9))
-    return CommonLines.of(gradients).mismatch(everyone, everyone)
+    return CommonLines(gradients).mismatch(everyone, everyone)
 
 
 def looks(*images, **options):

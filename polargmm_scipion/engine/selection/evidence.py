@@ -22,6 +22,9 @@ from .sampling import FINEST_CYCLES
 #: A picker that takes the best of every thousand patches of noise lets them earn this many nats.
 #: Their average then looks like its template (Henderson 2013).
 PICKING_GAIN = np.log(1000)
+#: Nats over the decoys. Pure noise earns up to 0.1, as the classes that a pick meets were fitted
+#: with its help in earlier iterations. The faintest specimens that give a map earn 0.6.
+LEAST_GAIN = 0.15
 DECOYS = 512  # enough for their mean evidence to be known to a twentieth of its spread
 
 
@@ -64,7 +67,7 @@ class ClassEvidence:
         """
         error = self.decoys.std() * np.sqrt(1 / len(self.decoys) + 1 / len(self.labels))
         gain = self.log_ratios.mean() - self.decoys.mean()
-        return bool(gain > special.ndtri(1 - RISK) * error)
+        return bool(gain > special.ndtri(1 - RISK) * error + LEAST_GAIN)
 
     @cached_property
     def has_signal(self) -> np.ndarray:

@@ -40,7 +40,7 @@ def find_objects(evidence: ClassEvidence, candidates: np.ndarray, pool: Pool = S
     looks = appearance(gradients)
     # Ice has little weight, unless nothing has more structure.
     votes = evidence.votes * looks.structure.clip(max=1) + 1e-20
-    groups, mismatch = _groups(CommonLines.of(gradients, pool), np.flatnonzero(candidates), votes)
+    groups, mismatch = _groups(CommonLines(gradients, pool), np.flatnonzero(candidates), votes)
 
     members = groups == np.arange(groups.max() + 1)[:, None]
     weights = members * votes / (members @ votes)[:, None]

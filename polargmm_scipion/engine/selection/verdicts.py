@@ -45,7 +45,7 @@ class Verdicts(NamedTuple):
 def examine(
     evidence: ClassEvidence, objects: Objects, labels: np.ndarray, chances: np.ndarray
 ) -> Findings:
-    """Judge the classes by the (picks, kinds) `chances` of some picks, which have these `labels`."""
+    """Judge the classes by the (picks, kinds) `chances` of some picks with these `labels`."""
     kinds = np.zeros((len(evidence.sizes), len(Kind)))
     np.add.at(kinds, labels, chances)
     unsampled = kinds.sum(axis=1) == 0
@@ -122,10 +122,10 @@ def _faults(evidence: ClassEvidence, objects: Objects, kinds: np.ndarray) -> np.
 
 def _molecules(evidence: ClassEvidence, groups: np.ndarray, views: np.ndarray) -> np.ndarray:
     """Return each class's group if that is a molecule, or else that of the main molecule."""
-    members = views & (groups == np.arange(groups.max() + 1)[:, None])
+    members = views & evidence.has_signal & (groups == np.arange(groups.max() + 1)[:, None])
     sizes = members @ evidence.sizes
     sharp_views = (members & (evidence.mean_log_ratios >= PICKING_GAIN)).sum(axis=1)
-    is_molecule = (sharp_views >= FEWEST_VIEWS) | (sizes >= LEAST_SHARE * sizes.max())
+    is_molecule = (sharp_views >= FEWEST_VIEWS) | (sizes > LEAST_SHARE * sizes.max())
     return np.where(views & is_molecule[groups], groups, sizes.argmax())
 
 
