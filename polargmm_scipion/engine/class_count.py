@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from .estep.plan import SCREEN_CYCLES
+from .models.classes.marginal import NOISE_QUANTILE
 from .operators.basis import fourier_bessel
 from .preparation.sample import PCA_PARTICLES, Sample, draw_rows
 from .run import Run
@@ -16,8 +17,6 @@ from .run import Run
 NATS_FOR_A_CLASS = 50
 SMALLEST_MEAN_SIZE = 50  # particles in a class, with a margin over the 30 that draw a warning
 MOST_CHOSEN_CLASSES = 100  # time grows with the classes, and these have 200 of the sample each
-#: Of the principal components, the weakest quarter is taken to hold noise alone.
-NOISE_QUANTILE = 1 / 4
 
 
 def choose_class_count(run: Run, count: int, seed: int) -> int:

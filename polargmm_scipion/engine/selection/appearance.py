@@ -15,8 +15,8 @@ from .sampling import FINEST_CYCLES
 
 #: The least structure of a protein. Ice has 0.05 to 0.4, and the views of proteins 0.5 to 3.
 BLOB = 0.4
-#: Of a molecule's contrast times its structure. Empty micelles have up to 0.3 of a protein's.
-LEAST_LIKENESS = 1 / 3
+#: Of a molecule's contrast times its structure. Empty micelles and blurs of junk have up to 0.33.
+LEAST_LIKENESS = 0.4
 
 
 class Appearance(NamedTuple):

@@ -60,14 +60,15 @@ class ClassEvidence:
 
     @cached_property
     def beats_noise(self) -> bool:
-        """Whether the set as a whole earns more than its decoys do.
+        """Whether the set as a whole earns more than its decoys do, and some class more than 0.
 
         Half sets that were aligned to one average agree even on noise, so the FRC cannot tell
         signal. The likelihood can, as a particle earns it against averages that it has no part in.
         """
         error = self.decoys.std() * np.sqrt(1 / len(self.decoys) + 1 / len(self.labels))
         gain = self.log_ratios.mean() - self.decoys.mean()
-        return bool(gain > special.ndtri(1 - RISK) * error + LEAST_GAIN)
+        is_sure = gain > special.ndtri(1 - RISK) * error + LEAST_GAIN
+        return bool(is_sure and self.mean_log_ratios.max() > 0)
 
     @cached_property
     def has_signal(self) -> np.ndarray:

@@ -8,11 +8,12 @@ from ..averaging.last_pass import FitQuality
 from ..columns import put, take
 from ..estep.posteriors import Matches
 from ..models.class_model import ClassModel
+from ..operators.statistics import weighted_quantile
 from ..parallel.pool import blocks
 from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch
 from ..results import KEPT_SCORE
-from .evidence import PICKING_GAIN, class_evidence
+from .evidence import PICKING_GAIN, ClassEvidence, class_evidence
 from .filaments import find_filaments
 from .forecast import best_cut
 from .molecules import find_objects
@@ -22,6 +23,9 @@ from .scorer import ParticleScorer, particle_scores
 from .verdicts import Findings, examine
 
 TRAINING_PICKS = 5000  # a kind of junk at 1% then has 50, which suffice for its covariance
+#: Of what a molecule's classes earn. A blur of rare views earns 0.3 to 0.5, and one of lumps 0.2.
+BLURRED_EVIDENCE = 1 / 4
+MEMBER_EVIDENCE = 1 / 2  # of what its class earns; a lump that strays into a view earns a third
 
 
 class Judge:
@@ -76,7 +80,9 @@ class Judge:
         self._set_views(objects.views)
 
         labels, picks, rivals = self._training_picks()
-        self._scorer = ParticleScorer(self._references, picks, objects.views[labels], rivals)
+        suspect = _suspects(evidence, objects.groups, labels, picks.evidence)
+        likely = objects.views[labels]
+        self._scorer = ParticleScorer(self._references, picks, likely, suspect, rivals)
         self.cut = best_cut(particle_scores(self._scorer.chances))
         self.findings = examine(evidence, objects, labels, self._scorer.chances)
 
@@ -129,3 +135,18 @@ class Judge:
         fields = len(MatchedPicks._fields)
         rivals = MatchedPicks(*columns[fields:])
         return rivals.labels, MatchedPicks(*columns[:fields]), rivals
+
+
+def _suspects(
+    evidence: ClassEvidence, groups: np.ndarray, labels: np.ndarray, earned: np.ndarray
+) -> np.ndarray:
+    """Mark the picks that have `earned` too little for their class, or whose class has.
+
+    In a faint class, chance alone would mark many.
+    """
+    means = evidence.mean_log_ratios
+    peers = (groups[:, None] == groups) * evidence.sizes
+    typical = weighted_quantile(np.broadcast_to(means, peers.shape), peers, 0.5)
+    poor_class = means < BLURRED_EVIDENCE * typical
+    poor_pick = earned < MEMBER_EVIDENCE * means[labels]
+    return (means >= PICKING_GAIN)[labels] & (poor_class[labels] | poor_pick)

@@ -86,7 +86,9 @@ def score_picks(
     for column in (*matches, rejection):
         column[training] = pool.assemble(column[mine], places, len(training))
     usable = rejection[training] == 0
-    scorer = ParticleScorer(parts, take(picks, usable), good[training][usable])
+    scorer = ParticleScorer(
+        parts, take(picks, usable), good[training][usable], ~good[training][usable]
+    )
 
     def work(rows: np.ndarray) -> Iterator[int]:
         def score(some: np.ndarray, batch: Batch) -> int:

@@ -50,7 +50,9 @@ def find_objects(evidence: ClassEvidence, candidates: np.ndarray, pool: Pool = S
     main = np.argmax(claims * group_looks.structure.clip(max=1))
     standard = Appearance(*(figure[main] for figure in group_looks))
 
-    protein = group_looks.could_be_protein(standard)
+    # A few classes set no high standard of contrast: they may be the end views of a rod.
+    slack = (1 + 1 / members[main].sum()) ** 2
+    protein = group_looks.could_be_protein(standard._replace(contrast=standard.contrast / slack))
     protein[main] = True
     # Ice has few features to disagree on, so it must match as well as a typical view does.
     icy = looks.is_smoother_than(standard) & (mismatch > 1)

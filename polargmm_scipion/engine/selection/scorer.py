@@ -1,8 +1,8 @@
 """What a pick can be: one mixture of a few kinds, which EM fits to the set.
 
 Each kind has a likelihood against white noise, and Bayes's rule gives a pick's chance of each.
-No kind of junk is free to take any shape. If it were, it would take that of the particles whose
-classes are poor, and they would be lost.
+No kind of junk is free to learn any shape from any pick. If it were, it would learn that of the
+particles whose classes are poor, and they would be lost.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ class Kind(IntEnum):
     EMPTY = 4  # only what is left of a particle without its reference
     SMOOTH = 5  # the particles' outline without their detail, like ice
     AGGREGATE = 6  # far more signal than a particle has
+    SHAPELESS = 7  # like the suspects that show no reference, such as unfolded protein
 
 
 PARTICLES = [Kind.VIEW, Kind.UNSEEN_VIEW]
@@ -66,13 +67,16 @@ class ParticleScorer:
         references: ReferenceParts,
         picks: MatchedPicks,
         likely: np.ndarray,
+        suspect: np.ndarray,
         rivals: MatchedPicks | None = None,
     ) -> None:
         """All `picks` are matched to references of a molecule. EM starts from the `likely` ones.
 
+        Only `suspect` picks teach what SHAPELESS junk is like, and how common it is.
         `rivals` are the same picks matched to other objects, with an evidence of -inf for none.
         """
         self._references = references
+        self._suspect = suspect
         basis = references.basis
         everyone = np.ones(len(likely))
         self._pooled = estimate(basis, picks.unaligned, everyone, Moments.of_noise(basis))
@@ -87,7 +91,7 @@ class ParticleScorer:
                 self._log_weights = self._reference_weights(picks.labels, chances)
                 self._gaussians = self._fit_gaussians(picks.unaligned, chances)
                 ratios = self._log_ratios(picks, posed_ratios)
-                self._log_shares = np.log(_shares(ratios))
+                self._log_shares = np.log(_shares(ratios, suspect))
                 chances = special.softmax(ratios + self._log_shares, axis=1)
         #: (picks, kinds) of the picks that it has learnt from
         self.chances = chances
@@ -118,7 +122,7 @@ class ParticleScorer:
         return np.log(purities / purities[labels].mean())
 
     def _fit_gaussians(self, images: np.ndarray, chances: np.ndarray) -> list[Gaussian]:
-        """Return those of the last four kinds."""
+        """Return those of the last five kinds."""
         references = self._references
         basis = references.basis
         particle = estimate(basis, images, chances[:, PARTICLES].sum(axis=1), self._pooled)
@@ -135,17 +139,21 @@ class ParticleScorer:
         )
         if too_weak or not chances[:, Kind.AGGREGATE].any():
             aggregate = Moments(particle.mean, background + AGGREGATE_POWER * signal)
-        kinds = particle, empty, smooth, aggregate
+        unposed = chances[:, Kind.UNSEEN_VIEW] + chances[:, Kind.SHAPELESS]
+        shapeless = estimate(basis, images, unposed * self._suspect, self._pooled)
+        kinds = particle, empty, smooth, aggregate, shapeless
         return [Gaussian(basis, each, references.mean_transfers) for each in kinds]
 
 
-def _shares(log_ratios: np.ndarray) -> np.ndarray:
+def _shares(log_ratios: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     """Return the most probable shares of the kinds, given (picks, kinds) log-likelihoods."""
     likelihoods = special.softmax(log_ratios.astype(float), axis=1)
     picks = len(likelihoods)
     counts = np.ones(len(Kind))
+    earning = likelihoods.copy()
+    earning[:, Kind.SHAPELESS] *= suspect
     for _ in range(SHARE_ITERATIONS):
-        counts = counts * (1 / (likelihoods @ counts) @ likelihoods) + 1 / len(Kind)
+        counts = counts * (1 / (likelihoods @ counts) @ earning) + 1 / len(Kind)
         particles = counts[PARTICLES].sum()
         other_junk = counts.sum() - particles - counts[Kind.BROKEN]
         counts[Kind.BROKEN] += PRIOR_BROKEN * counts[Kind.VIEW] * other_junk / picks

@@ -18,7 +18,7 @@ FEWEST_JUDGED = 15  # particles; the average of fewer is too noisy to compare wi
 #: A further molecule has this many sharp classes that agree, or this share of the main one's
 #: particles. Less is usually a view with a partner bound, or a class of broken particles.
 FEWEST_VIEWS = 3
-LEAST_SHARE = 0.15
+LEAST_MINORITY = 0.15
 
 
 class Findings(NamedTuple):
@@ -113,7 +113,7 @@ def _faults(evidence: ClassEvidence, objects: Objects, kinds: np.ndarray) -> np.
         smooth, other = reasons.EDGE, reasons.NO_FILAMENT
     faults = {
         reasons.NO_SIGNAL: ~evidence.has_signal,
-        reasons.SHAPELESS: commonest == Kind.AGGREGATE,
+        reasons.SHAPELESS: commonest >= Kind.AGGREGATE,
         reasons.FRAGMENT: commonest == Kind.BROKEN,
         smooth: objects.featureless,
     }
@@ -125,7 +125,7 @@ def _molecules(evidence: ClassEvidence, groups: np.ndarray, views: np.ndarray) -
     members = views & evidence.has_signal & (groups == np.arange(groups.max() + 1)[:, None])
     sizes = members @ evidence.sizes
     sharp_views = (members & (evidence.mean_log_ratios >= PICKING_GAIN)).sum(axis=1)
-    is_molecule = (sharp_views >= FEWEST_VIEWS) | (sizes > LEAST_SHARE * sizes.max())
+    is_molecule = (sharp_views >= FEWEST_VIEWS) | (sizes > LEAST_MINORITY * sizes.max())
     return np.where(views & is_molecule[groups], groups, sizes.argmax())
 
 
