@@ -56,7 +56,8 @@ def export_particles(
     nothing says which filament a particle is from.
 
     Release 0.1 exported no picks. If `path` holds its export of these same particles, none are
-    added unless `need_picks`, since its job could then no longer resume.
+    added unless `need_picks`, since its job could then no longer resume. Nor are the names
+    of micrographs added to an export that lacks only them.
     """
     items = SetTable.of(particles).read(*LOCATION, MATRIX, *optics.ATTRIBUTES, *picks.ATTRIBUTES)
     if only is not None:
@@ -84,6 +85,8 @@ def export_particles(
         places.pop("rlnHelicalTubeID", None)
     if places and (need_picks or not _holds(path, rows)):
         rows.update(places)
+    if "rlnMicrographName" not in rows and not _holds(path, rows):
+        rows.update(picks.micrograph_names(items))
     write_star(path, {"optics": groups, "particles": rows})
     return items["id"]
 

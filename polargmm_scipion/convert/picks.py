@@ -49,6 +49,12 @@ def describe(items: Table, imported: Path | None = None) -> Table:
     return columns
 
 
+def micrograph_names(items: Table) -> Table:
+    """Return the column of the micrographs, with or without coordinates, if all have one."""
+    micrographs = _first(items, *MICROGRAPH)
+    return {"rlnMicrographName": micrographs.astype(str)} if _given(micrographs).all() else {}
+
+
 def _helical_columns(star: Path, items: Table) -> Table:
     """Return the rows for these particles, if the file names each of their images once."""
     if b"_rlnhelicaltubeid" not in read_head(star).lower():  # or it has been moved since

@@ -163,3 +163,20 @@ def test_particles_without_a_place_share_no_micrograph(project, tmp_path):
     assert micrographs[0] == micrographs[1] and len(set(micrographs)) == 3
     bare = new_input(project, simulated(count=2), lambda _, p: p.setCoordinate(None))
     assert exported(bare, tmp_path).coordinates is None
+
+
+def test_micrographs_reach_the_engine_without_coordinates(project, tmp_path, monkeypatch):
+    def edit(particles, particle):
+        particle.setCoordinate(None)
+        particle.setMicId(1 + row_of(particle) // 2)
+
+    source = new_input(project, simulated(count=4), edit)
+    assert exported(source, tmp_path).micrographs.tolist() == [0, 0, 1, 1]
+
+    earlier = tmp_path / "earlier.star"
+    with monkeypatch.context() as patch:
+        patch.setattr("polargmm_scipion.convert.picks.micrograph_names", lambda items: {})
+        export_particles(source.get(), earlier)
+    without_names = earlier.read_bytes()
+    export_particles(source.get(), earlier, need_picks=True)
+    assert earlier.read_bytes() == without_names
