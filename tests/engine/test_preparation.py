@@ -3,6 +3,7 @@ import pytest
 from scipy import fft
 
 from polargmm_scipion.engine import Particles, center
+from polargmm_scipion.engine.operators.fourier import FourierDisc
 from polargmm_scipion.engine.parallel.pool import Pool
 from polargmm_scipion.engine.preparation.normalise import Normaliser
 from polargmm_scipion.engine.preparation.whitening import Preparation
@@ -51,6 +52,65 @@ def test_each_optics_group_gets_its_own_noise_spectrum():
     slopes = np.polyfit(np.arange(5, 24) / 48, np.log(noise[:, 4:]).T, 1)[0]
     np.testing.assert_allclose(slopes, -2 * decay, atol=0.4)
     np.testing.assert_allclose(noise[0, 4:], 1, atol=0.15)
+
+
+DISC = FourierDisc(32, 1.0)
+
+
+class CountedImages:
+    def __init__(self, images):
+        self.images = images
+        self.shape = images.shape
+        self.read = 0
+
+    def __getitem__(self, rows):
+        self.read += len(rows)
+        return self.images[rows]
+
+
+def noise_with_ice(ice):
+    """White noise, and coarse noise with an amplitude of `ice` (n,) in each image."""
+    k = np.hypot(fft.fftfreq(32)[:, None], fft.rfftfreq(32))
+    white = fft.rfft2(np.random.default_rng(0).standard_normal((len(ice), 32, 32), np.float32))
+    return fft.irfft2(white * np.hypot(1, ice[:, None, None] * np.exp(-((k / 0.2) ** 2))))
+
+
+def prepared(images, micrographs, threads=1):
+    """Return the batch of all images, and how many of them the survey read."""
+    counted = CountedImages(images)
+    prepare = Preparation(Particles(counted, 1.0, micrographs=micrographs), 16, Pool(threads))
+    surveyed = counted.read
+    return prepare(np.arange(len(images)), DISC), surveyed
+
+
+# With 8 picks each, no two of the survey's images share a micrograph.
+@pytest.mark.parametrize("picks, remaining", [(200, 1.35), (8, 1.55)])
+def test_noisier_micrographs_are_whitened_like_the_others(picks, remaining):
+    micrographs = np.arange(4800) // picks
+    thick = np.random.default_rng(1).permutation(4800 // picks)[micrographs] % 3 == 0
+    images = noise_with_ice(3.0 * thick)
+
+    def worst_ratio(batch):
+        powers = DISC.ring_means(np.abs(batch.spectra) ** 2) / batch.weights
+        ratios = powers[thick].mean(axis=0) / powers[~thick].mean(axis=0)
+        return max(ratios.max(), 1 / ratios.min())
+
+    unnamed, surveyed = prepared(images, None)
+    named, read = prepared(images, micrographs)
+    assert worst_ratio(unnamed) > 5
+    assert worst_ratio(named) < remaining
+    assert read - surveyed <= len(images) / 8 + 200
+    threaded, _ = prepared(images, micrographs, threads=3)
+    np.testing.assert_array_equal(threaded.spectra, named.spectra)
+
+
+@pytest.mark.parametrize("picks", [1, 100, 1200])
+def test_picks_that_differ_within_their_micrographs_change_nothing(picks):
+    images = noise_with_ice(np.random.default_rng(1).choice([0, 3.0], 1200))
+    unnamed, surveyed = prepared(images, None)
+    named, read = prepared(images, np.arange(1200) // picks)
+    np.testing.assert_array_equal(named.spectra, unnamed.spectra)
+    assert read == surveyed
 
 
 @pytest.mark.parametrize("dark", [False, True])

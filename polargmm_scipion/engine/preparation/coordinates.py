@@ -73,8 +73,8 @@ def locate_picks(particles: Particles) -> PickPositions | None:
     points *= np.where(stated, scales, 1)
 
     # The picks of one source share their axes.
-    micrographs = _numbered(particles.micrographs, count)
-    groups = _numbered(particles.groups, count)
+    micrographs = numbered(particles.micrographs, count)
+    groups = numbered(particles.groups, count)
     sources = 2 * groups + stated if groups.max() < SEPARATE_GROUPS else stated
     centres = np.full(count, np.nan, complex)
     borrowed = None
@@ -90,11 +90,12 @@ def locate_picks(particles: Particles) -> PickPositions | None:
             centres[rows] = axes(points[rows])
     if np.isnan(centres).all():
         return None
-    tubes = _numbered(particles.tubes, count)
+    tubes = numbered(particles.tubes, count)
     return PickPositions(micrographs=micrographs, centres=centres, tubes=tubes)
 
 
-def _numbered(names: np.ndarray | None, count: int) -> np.ndarray:
+def numbered(names: np.ndarray | None, count: int) -> np.ndarray:
+    """Return a number from 0 for each of `count` particles, which those of one name share."""
     if names is None:
         return np.zeros(count, np.intp)
     return np.unique(np.broadcast_to(names, count), return_inverse=True)[1]

@@ -39,6 +39,11 @@ class Measures(NamedTuple):
     def take(self, chosen: np.ndarray) -> Measures:
         return Measures._make(column[chosen] for column in self)
 
+    def divided(self, factors: np.ndarray) -> Measures:
+        """Return these with the powers that set the noise's level divided by (n, rings) factors."""
+        coarse = self.coarse / factors[:, : self.coarse.shape[1]]
+        return self._replace(background=self.background / factors, coarse=coarse)
+
 
 class Surveyor:
     """Measures images on all threads and ranks. Every rank gets all the results."""

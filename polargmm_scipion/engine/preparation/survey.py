@@ -2,7 +2,7 @@
 
 The model takes noise to be alike all over the box, and all particles to have one contrast. Earlier
 programs may have masked, filtered or inverted the images, and the particles may lie on a crystal.
-The survey finds out how to allow for it.
+Some micrographs may be noisier than others. The survey finds out how to allow for it.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from .contrast import contrast_signs
 from .lattice import SEARCHED_IMAGES, Lattice, find_lattice
 from .masks import find_mask, mask_radius
 from .measures import SURVEY_PER_GROUP, Measures, Surveyor, thinned
+from .micrographs import MicrographNoise, micrograph_noise
 from .noise import estimate_noise
 from .reading import READ_PIXELS, Reader
 
@@ -37,6 +38,13 @@ class Survey:
         #: The frequencies of the outline, in which an image's strength is measured.
         self.coarse = surveyor.coarse
         self.noise = estimate_noise(surveyor, found, masked, mask)
+        #: None if the micrographs are alike, or if a mask or a filter hides their noise.
+        self.micrograph_noise: MicrographNoise | None = None
+        if mask is None and not self.noise.filtered.any():
+            self.micrograph_noise = micrograph_noise(surveyor, found, self.noise.variance)
+        if self.micrograph_noise is not None:
+            found = found.divided(self.micrograph_noise.factors(found.rows))
+            self.noise = estimate_noise(surveyor, found, masked, mask)
         #: (particles,) the factors that make them bright.
         self.signs = contrast_signs(surveyor, found)
         dark = self.signs < 0

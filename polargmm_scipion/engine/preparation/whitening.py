@@ -104,6 +104,8 @@ class Preparation:
         spectra[filtered] *= whole.spread(survey.noise.boosts[groups[filtered]])
 
         precision = 1 / self.noise[groups, : whole.rings]
+        if survey.micrograph_noise is not None:
+            precision /= survey.micrograph_noise.factors(rows)[:, : whole.rings]
         weights = np.empty_like(precision)
         powers = np.empty_like(precision)
         ring_ends = np.cumsum(whole.ring_sizes)
