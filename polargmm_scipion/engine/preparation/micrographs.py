@@ -17,12 +17,12 @@ from ..parallel.pool import blocks
 from .coordinates import numbered
 from .measures import Measures, Surveyor, thinned
 
-BAND_RATIO = 1.6  # in frequency, from one band to the next; a judgement, which gives 7 in 64 pixels
+BAND_STEP = 1.6  # in frequency, from one band to the next; a judgement, which gives 7 in 64 pixels
 #: The standard deviation of the micrographs' effects, in any band, above which they count. Defocus
 #: and junk gave up to 0.18 in 48 simulated sets. Two micrographs in 28 that were noisy enough to
 #: lose their picks gave 0.27.
-LEAST_SPREAD = 0.2
-LEAST_PAIRS = 200  # of picks on one micrograph; they give the variance between picks to 10%
+LEAST_DIFFERENCE = 0.2
+PAIRED_PICKS = 200  # of picks on one micrograph; they give the variance between picks to 10%
 READ_ONE_IN = 8  # of the picks, at most; a limit on time
 PICKS_PER_MICROGRAPH = 24  # at most; as many as an optics group gets at least
 MEASURED_AT_ONCE = 2**14  # images; a limit on memory
@@ -52,7 +52,7 @@ class _Variances(NamedTuple):
     def show_a_difference(self) -> bool:
         """Tell whether the micrographs differ both surely and widely, in any band."""
         significant = self.chance < FALSE_ALARMS / self.chance.size
-        large = self.between > LEAST_SPREAD**2
+        large = self.between > LEAST_DIFFERENCE**2
         return bool(np.any(significant & large))
 
 
@@ -101,7 +101,7 @@ def micrograph_noise(
 def _bands(rings: int) -> np.ndarray:
     """Return overlapping triangles (bands, rings), which widen with the frequency."""
     places = np.log(np.arange(1, rings + 1))
-    count = round(np.log(rings / 2) / np.log(BAND_RATIO)) + 1
+    count = round(np.log(rings / 2) / np.log(BAND_STEP)) + 1
     peaks = np.linspace(places[1], places[-1], count)
     return np.array([np.interp(places, peaks, heights) for heights in np.eye(count)])
 
@@ -109,11 +109,11 @@ def _bands(rings: int) -> np.ndarray:
 def _partners(micrographs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return other picks from the micrographs of `rows`, if too few of those share one."""
     seen = np.unique(micrographs[rows])
-    if rows.size - seen.size >= LEAST_PAIRS:
+    if rows.size - seen.size >= PAIRED_PICKS:
         return rows[:0]
     others = np.setdiff1d(np.flatnonzero(np.isin(micrographs, seen)), rows)
     _, firsts = np.unique(micrographs[others], return_index=True)
-    count = min(LEAST_PAIRS, micrographs.size // READ_ONE_IN, firsts.size)
+    count = min(PAIRED_PICKS, micrographs.size // READ_ONE_IN, firsts.size)
     return others[firsts[np.linspace(0, firsts.size - 1, count, dtype=int)]]
 
 
