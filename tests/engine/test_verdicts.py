@@ -1,381 +1,110 @@
-"""Telling views from junk. Most classes here are made directly: projections, with known noise."""
-
-from dataclasses import replace
-from functools import lru_cache
+"""The verdict on a class follows from what its members are."""
 
 import numpy as np
 import pytest
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
 from polargmm_scipion.engine import Model, Particles
-from polargmm_scipion.engine.operators.fourier import FourierDisc
-from polargmm_scipion.engine.selection import scores, verdicts
-from polargmm_scipion.engine.selection.appearance import appearance
-from polargmm_scipion.engine.selection.common_lines import CommonLines
-from polargmm_scipion.engine.selection.evidence import ClassEvidence
-from polargmm_scipion.engine.selection.gradients import class_gradients
-from polargmm_scipion.simulate import PHANTOM_FIELD, phantom
-from polargmm_scipion.simulate.projector import Projector
+from polargmm_scipion.engine.selection import reasons
+from polargmm_scipion.engine.selection.molecules import find_objects
+from polargmm_scipion.engine.selection.scorer import Kind, particle_scores
+from polargmm_scipion.engine.selection.verdicts import examine, pronounce
 
-from .sets import DIAMETER, posed, run, simulated
-
-BOX = 48
-PIXEL = PHANTOM_FIELD / BOX
-Z, Y, X = (np.indices((BOX,) * 3) - BOX // 2) * PIXEL
-RADIUS = np.hypot(X, Y)
+from .sets import posed, run, simulated
+from .test_molecules import PIXEL, evidence_of, views
 
 
-def soft(volume):
-    return ndimage.gaussian_filter(np.asarray(volume, np.float32), 0.7)
-
-
-def ellipsoid(a, b, c):
-    return np.sqrt((X / a) ** 2 + (Y / b) ** 2 + (Z / c) ** 2)
-
-
-def beads(centres, width):
-    squares = [(X - x) ** 2 + (Y - y) ** 2 + (Z - z) ** 2 for x, y, z in centres]
-    return np.exp(-np.array(squares) / (2 * width**2)).sum(axis=0)
-
-
-@lru_cache(maxsize=None)
-def volume(name):
-    """Protein has a density of about 1."""
-    rng = np.random.default_rng(0)
-    smooth = ndimage.gaussian_filter(phantom(BOX), 1)
-    protein = phantom(BOX) / smooth[smooth > 0.3 * smooth.max()].mean()
-    belt = ellipsoid(70, 70, 32)
-    make = {
-        "protein": lambda: protein,
-        "small": lambda: ndimage.affine_transform(
-            protein, 2.2 * np.eye(3), -1.2 * (BOX // 2), order=1
-        ),
-        "barrel": lambda: soft((abs(RADIUS - 40) < 16) * (abs(Z) < 75) * (1 + np.cos(Z / 6) / 2)),
-        "rod": lambda: beads(np.c_[rng.normal(0, 6, (14, 2)), np.linspace(-75, 75, 14)], 9),
-        "shell": lambda: (
-            soft(abs(ellipsoid(1, 1, 1) - 55) < 12) * (1.2 + np.cos(X * Y * Z / 8000) / 2)
-        ),
-        "ice": lambda: soft(1.5 * (ellipsoid(45, 55, 70) < 1)),
-        "carbon": lambda: soft(0.5 * (X > 0) * (ellipsoid(1, 1, 1) < 150)),
-        "micelle": lambda: soft(np.select([belt < 0.68, belt < 1], [-0.25, 0.55])),
-    }
-    return make[name]().astype(np.float32)
-
-
-def project(density, rotations):
-    return Projector(density, BOX).project(rotations.as_matrix(), np.zeros((len(rotations), 2)))
-
-
-def views(name, count, seed=0):
-    return project(volume(name), Rotation.random(count, np.random.RandomState(seed)))
-
-
-def tilted(name, *degrees):
-    return project(volume(name), Rotation.from_euler("x", np.c_[list(degrees)], degrees=True))
-
-
-def evidence_of(*images, sizes=100, strength=30, seed=0, filaments=False, unexplained=0):
-    """Make classes of noisy particles, such that one of the phantom earns `strength` nats.
-
-    The members differ from their average by `unexplained` times its power, besides the noise.
-    """
-    rng = np.random.default_rng(seed)
-    disc = FourierDisc(BOX, PIXEL)
-    images = np.concatenate(images)
-    sizes = np.broadcast_to(sizes, len(images))
-    precision = np.minimum(0.1 + 40 * disc.ring_frequencies, 1) ** 2  # as after a CTF's first rise
-    energy = np.abs(disc.transform(views("protein", 8))) ** 2 @ disc.spread(precision) / 2
-    precision *= strength / energy.mean()
-    spectra = disc.transform(images)
-    weights = np.stack([sizes - sizes // 2, sizes // 2], axis=1)[..., None] * precision
-    noise = rng.normal(size=(len(images), 2, len(disc), 2)) @ [1, 1j]
-    deviations = disc.spread(weights + 1e-12) ** -0.5
-    halves = (weights[..., :1] > 0) * (spectra[:, None] + noise * deviations)
-    labels = np.repeat(np.arange(len(images)), sizes)
-    means = (np.abs(spectra) ** 2 @ disc.spread(precision) / 2)[labels]
-    log_ratios = rng.normal(means - 1, np.sqrt(2 * means + 1))
-    weights = weights.astype(np.float32)
-    unexplained = np.broadcast_to(unexplained, len(images))[labels]
-    residuals = rng.chisquare(80, len(labels)) + 2 * means * unexplained
-    return ClassEvidence(
-        disc=disc,
-        halves=halves.astype(np.complex64),
-        weights=weights,
-        labels=labels,
-        log_ratios=log_ratios,
-        residuals=residuals,
-        energies=2 * means,
-        diameter=DIAMETER,
-        filaments=filaments,
-    )
-
-
-def judge(evidence):
-    return verdicts.pronounce(verdicts.examine(evidence), evidence.sizes)
-
-
-def judged(*images, **options):
-    """Judge, and check what holds for every set."""
+def judged(*images, members=(), **options):
+    """All picks show their view, but for the last classes' `members`: shares by kind."""
     evidence = evidence_of(*images, **options)
-    found = judge(evidence)
-    assert np.all((found.scores >= 0) & (found.scores <= 1))
-    np.testing.assert_array_equal(found.selected, found.scores >= 0.5)
+    shares = [{Kind.VIEW: 1}] * (len(evidence.sizes) - len(members)) + list(members)
+    chances = np.array([[own.get(kind, 0.0) for kind in Kind] for own in shares])[evidence.labels]
+    objects = find_objects(evidence, evidence.has_signal)
+    findings = examine(evidence, objects, evidence.labels, chances)
+    found = pronounce(findings, evidence.labels, particle_scores(chances))
+
     np.testing.assert_array_equal(found.selected, found.verdicts != "junk")
     np.testing.assert_array_equal(found.selected, found.molecules > 0)
-    np.testing.assert_array_equal(
-        found.verdicts == "keep", np.isin(found.reasons, [scores.MATCHES, scores.FILAMENT])
-    )
+    np.testing.assert_array_equal(found.verdicts == "keep", found.scores >= 0.75)
+    np.testing.assert_array_equal(found.verdicts == "keep", found.reasons == reasons.MATCHES)
     particles = np.bincount(found.molecules, evidence.sizes)[1:]
     assert particles.all() and np.all(np.diff(particles) <= 0)
     return found
 
 
-def mismatches(*images):
-    everyone = np.arange(sum(map(len, images)))
-    gradients = class_gradients(evidence_of(*images, sizes=2, strength=1e9))
-    return CommonLines(gradients).mismatch(everyone, everyone)
+@pytest.mark.parametrize(
+    ("members", "score", "verdict", "reason"),
+    [
+        ({Kind.VIEW: 0.9, Kind.EMPTY: 0.1}, 0.9, "keep", reasons.MATCHES),
+        ({Kind.VIEW: 0.6, Kind.EMPTY: 0.4}, 0.6, "unsure", reasons.MIXED),
+        ({Kind.UNSEEN_VIEW: 0.8, Kind.SMOOTH: 0.2}, 0.64, "unsure", reasons.BLURRED),
+        ({Kind.VIEW: 0.3, Kind.BROKEN: 0.7}, 0.3, "junk", reasons.FRAGMENT),
+        ({Kind.VIEW: 0.1, Kind.AGGREGATE: 0.9}, 0.1, "junk", reasons.SHAPELESS),
+        ({Kind.SHAPELESS: 1}, 0, "junk", reasons.SHAPELESS),
+    ],
+)
+def test_a_class_scores_its_share_of_particles_and_is_named_after_the_rest(
+    members, score, verdict, reason
+):
+    found = judged(views("protein", 6), members=[members])
+    assert (found.scores[5], found.verdicts[5], found.reasons[5]) == (score, verdict, reason)
 
 
-def looks(*images, **options):
-    return appearance(class_gradients(evidence_of(*images, **options)))
+def test_ice_and_empty_picks_are_named():
+    images = views("protein", 5), views("ice", 1), 0 * views("ice", 1)
+    found = judged(*images, members=[{Kind.RIVAL: 1}, {Kind.EMPTY: 1}])
+    assert found.reasons[5:].tolist() == [reasons.FEATURELESS, reasons.NO_SIGNAL]
 
 
-def test_projections_share_a_line_wherever_they_lie():
+def test_a_class_without_signal_stays_if_its_members_could_be_particles():
     images = views("protein", 6)
-    images[:3] = [posed(images[0], 1, (1.5, -1)), posed(images[1], 4, mirrored=True), images[2] + 9]
-    found = mismatches(images, views("barrel", 2))
-    assert found[:6, :6].max() < 0.015
-    assert found[:6, 6:].min() > 0.04
+    found = judged(images, 0 * images[:1], members=[{Kind.UNSEEN_VIEW: 1}])
+    assert (found.verdicts[6], found.reasons[6]) == ("unsure", reasons.PICKED)
+    assert found.molecules.tolist() == [1] * 7
 
 
-@pytest.mark.parametrize("gain", [0.3, 0.7, 2])
-def test_the_mismatch_of_a_round_image_and_its_multiple_has_a_closed_form(gain):
-    ring = np.exp(-(((RADIUS[:1] - 50) / 15) ** 2))
-    expected = (1 - gain) ** 2 / (1 + gain**2)
-    assert mismatches(ring, gain * ring)[0, 1] == pytest.approx(expected, rel=0.02)
-
-
-def test_ellipses_and_edges_have_no_structure_even_in_noise():
-    edge = 8 * np.tanh((X[:1] + 0.4 * Y[:1]) / 10)
-    assert looks(views("ice", 4), edge, sizes=40).is_blob.all()
-    assert looks(views("protein", 6), sizes=40).structure.min() > 0.6
-
-
-def test_contrast_follows_density_and_not_size():
-    large, small, faint = (
-        looks(images, sizes=4000).contrast.mean()
-        for images in (views("protein", 8), views("small", 8), views("protein", 8) / 2)
-    )
-    assert faint / large == pytest.approx(0.25, rel=0.05)
-    assert small / large > 0.2  # at a tenth of the mass and a fiftieth of the power
-
-
-@pytest.mark.parametrize("name", ["barrel", "rod"])
-def test_a_rare_round_view_is_kept(name):
-    found = judged(tilted(name, 90, 88, 92, 86, 94, 0), sizes=[400] * 5 + [60], strength=100)
-    assert found.verdicts.tolist() == ["keep"] * 6
-    assert found.molecules.max() == 1
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_blurred_class_of_all_views_but_the_preferred_one_is_kept(seed):
-    rng = np.random.default_rng(seed)
-    centres = rng.uniform(-75, 75, (500, 3))
-    ball = beads(centres[np.linalg.norm(centres, axis=1) < 75], 6).astype(np.float32)
-    common = project(ball, Rotation.from_rotvec(rng.normal(0, 0.05, (8, 3))))
-    rest = project(ball, Rotation.random(200, seed)).mean(axis=0, keepdims=True)
-    found = judged(common, rest, 0.6 * rest, 1.6 * rest)
-    assert found.molecules.tolist() == [1] * 9 + [0, 0]
-    assert found.reasons[8] == scores.BLURRED
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_junk_is_dropped_even_if_it_is_most_of_the_set(seed):
-    junk = views("ice", 6, seed), views("carbon", 4, seed), np.zeros((3, BOX, BOX))
-    found = judged(views("protein", 5, seed), *junk, sizes=[100] * 5 + [300] * 13, seed=seed)
-    assert found.molecules.tolist() == [1] * 5 + [0] * 13
-    assert set(found.reasons[5:11]) == {scores.FEATURELESS}
-    assert set(found.reasons[15:]) == {scores.NO_SIGNAL}
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_empty_micelles_are_dropped_although_they_agree(seed):
-    full = project(volume("protein") + volume("micelle"), Rotation.random(8, seed))
-    found = judged(full, views("micelle", 4, seed), sizes=[100] * 8 + [400] * 4, strength=80)
-    assert found.molecules.tolist() == [1] * 8 + [0] * 4
-
-
-@pytest.mark.parametrize("other", ["small", "barrel", "rod", "shell"])
-@pytest.mark.parametrize("size", [60, 600])
-def test_a_mixture_keeps_each_species(other, size):
-    images = views("protein", 8), views(other, 3), views("carbon", 2)
-    found = judged(*images, sizes=[100] * 8 + [size] * 3 + [100] * 2, strength=300)
-    first, second = (1, 2) if 3 * size < 800 else (2, 1)
-    assert found.molecules.tolist() == [first] * 8 + [second] * 3 + [0] * 2
-
-
-def test_three_species_are_told_apart():
-    found = judged(views("protein", 6), views("barrel", 5), views("small", 4), strength=300)
-    assert found.molecules.tolist() == [1] * 6 + [2] * 5 + [3] * 4
-
-
-@pytest.mark.parametrize(("size", "molecule"), [(100, 2), (14, 1)])
+@pytest.mark.parametrize(("size", "molecule"), [(200, 2), (30, 1)])
 def test_the_only_view_of_another_molecule_is_unsure_and_needs_members_to_count(size, molecule):
     found = judged(views("protein", 8), views("small", 1), sizes=[100] * 8 + [size], strength=1000)
-    assert found.verdicts[8] == "unsure"
+    assert (found.verdicts[8], found.reasons[8]) == ("unsure", reasons.UNMATCHED)
     assert found.molecules.tolist() == [1] * 8 + [molecule]
 
 
-@pytest.mark.parametrize("count", [1, 4])
-def test_faint_blurs_of_the_molecule_are_no_second_molecule(count):
-    blurs = 0.55 * ndimage.gaussian_filter(views("protein", count, 1), (0, 1.3, 1.3))
-    found = judged(views("protein", 10), blurs, sizes=[100] * 10 + [300] * count, strength=60)
-    assert found.molecules.tolist() == [1] * 10 + [0] * count
+@pytest.mark.parametrize(("size", "numbers"), [(20, (1, 2)), (600, (2, 1))])
+def test_sharp_classes_that_agree_are_a_molecule_and_the_largest_is_first(size, numbers):
+    images = views("protein", 8), views("barrel", 3)
+    found = judged(*images, sizes=[100] * 8 + [size] * 3, strength=300)
+    assert found.molecules.tolist() == np.repeat(numbers, [8, 3]).tolist()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_views_that_agree_badly_are_kept_as_one_molecule(seed):
-    """Each is bent, spread and scaled in its own way, as by flexing or in negative stain."""
-    rng = np.random.default_rng(seed)
-    images = views("protein", 14, seed)
-    for image in images:
-        bend = ndimage.gaussian_filter(rng.normal(size=(2, BOX, BOX)), (0, 6, 6))
-        grid = (np.indices(image.shape) - BOX // 2) * rng.uniform(0.85, 1.1) + BOX // 2
-        image[:] = ndimage.map_coordinates(image, grid + bend / bend.std()) * rng.uniform(0.75, 1.3)
-    assert np.median(mismatches(images)) > 5 * np.median(mismatches(views("protein", 14, seed)))
-    assert judged(images, views("ice", 2), seed=seed).molecules.tolist() == [1] * 14 + [0] * 2
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_lumps_are_no_molecule_however_well_their_averages_agree(seed):
-    images = views("protein", 6, seed), views("barrel", 5, seed)
-    assert judged(*images).molecules.tolist() == [1] * 6 + [2] * 5
-    found = judged(*images, unexplained=[0] * 6 + [0.8] * 5)
+def test_lumps_are_no_molecule_however_well_their_averages_agree():
+    found = judged(views("protein", 6), views("barrel", 5), members=[{Kind.SHAPELESS: 1}] * 5)
     assert found.molecules.tolist() == [1] * 6 + [0] * 5
-    assert set(found.reasons[6:]) == {scores.SHAPELESS}
 
 
-def test_members_that_fit_badly_in_every_class_are_kept():
-    """So they do in stain, and in a flexible specimen."""
-    images = views("protein", 10), np.zeros((1, BOX, BOX))
-    found = judged(*images, unexplained=[*np.linspace(0.7, 1, 10), 0])
-    assert found.verdicts.tolist() == ["keep"] * 10 + ["junk"]
+@pytest.mark.parametrize(("strength", "reason"), [(5, reasons.PICKED), (15, reasons.MATCHES)])
+def test_classes_that_a_picker_could_have_made_of_noise_are_unsure(strength, reason):
+    assert set(judged(views("protein", 8), sizes=600, strength=strength).reasons) == {reason}
 
 
-def test_fragments_are_named_and_are_no_molecule():
-    turns = Rotation.random(12, 0)
-    halves = project(volume("protein"), turns[:4]) * soft(X[0] < 10)
-    found = judged(project(volume("protein"), turns), halves, strength=100)
-    assert found.molecules.tolist() == [1] * 12 + [0] * 4
-    assert set(found.reasons[12:]) == {scores.FRAGMENT}
-
-
-@pytest.mark.parametrize(("size", "molecule"), [(100, 1), (20, 0)])
-def test_stain_of_another_depth_is_the_same_molecule_and_a_few_dim_picks_are_none(size, molecule):
-    images = views("protein", 10)
-    found = judged(images, 0.6 * images[:4], sizes=[100] * 10 + [size] * 4, strength=200)
-    assert found.molecules.tolist() == [1] * 10 + [molecule] * 4
-
-
-def test_a_smooth_virus_is_told_from_ice():
-    virus = soft((ellipsoid(1, 1, 1) < 50) + (abs(ellipsoid(1, 1, 1) - 68) < 14) * 0.9)
-    found = judged(project(virus, Rotation.random(8, 0)), 0.4 * views("ice", 3), strength=100)
-    assert found.molecules.tolist() == [1] * 8 + [0] * 3
-
-
-@pytest.mark.parametrize("strength", [5, 15])
-def test_classes_that_a_picker_could_have_made_of_noise_are_unsure(strength):
-    evidence = evidence_of(views("protein", 8), sizes=600, strength=strength)
-    found = judge(evidence)
-    assert set(found.reasons) == {scores.PICKED if strength == 5 else scores.MATCHES}
-    assert found.selected.all()
-    assert len(verdicts.picking_doubts(evidence, found.selected)) == (strength == 5)
-
-
-def test_a_handful_of_particles_is_kept_but_never_scores_high():
+def test_a_handful_of_particles_is_kept_but_is_unsure():
     found = judged(views("protein", 10), sizes=[100] * 6 + [9, 5, 3, 2], strength=300)
     assert found.verdicts.tolist() == ["keep"] * 6 + ["unsure"] * 4
-    assert set(found.reasons[6:]) == {scores.TOO_FEW}
-    assert found.scores[6:].max() < 0.65
-    assert set(judged(views("protein", 3), sizes=5, strength=300).verdicts) == {"unsure"}
+    assert set(found.reasons[6:]) == {reasons.TOO_FEW}
 
 
-@pytest.mark.parametrize("name", ["protein", "rod", "shell", "ice"])
-@pytest.mark.parametrize("count", [1, 2, 3])
-def test_a_few_classes_of_anything_are_kept(name, count):
-    found = judged(views(name, count), strength=100)
-    assert found.molecules.tolist() == [1] * count
-    if count == 1 or name == "ice":
-        assert set(found.verdicts) == {"unsure"}
+def test_a_single_class_and_a_set_of_blobs_are_unsure():
+    assert set(judged(views("protein", 1), strength=100).reasons) == {reasons.ALONE}
+    assert set(judged(views("ice", 3), strength=100).reasons) == {reasons.SMOOTH}
 
 
-@pytest.mark.parametrize("junk", ["ice", "carbon"])
-def test_one_view_is_told_from_one_class_of_junk(junk):
-    assert judged(views("protein", 1), views(junk, 1)).selected.tolist() == [True, False]
-
-
-def test_noise_and_empty_classes_are_not_selected():
-    nothing = np.zeros((40, BOX, BOX))
-    assert not judged(nothing, sizes=np.arange(40)).selected.any()
-    found = judged(views("protein", 4), nothing, sizes=[100] * 4 + list(range(40)))
-    assert found.selected.tolist() == [True] * 4 + [False] * 40
-
-
-def test_the_order_and_scale_of_the_classes_do_not_matter():
-    evidence = evidence_of(views("protein", 7), views("barrel", 3), views("ice", 2))
-    order = np.random.default_rng(0).permutation(12)
-    halves = 1e3 * evidence.halves[order]
-    labels = np.argsort(order)[evidence.labels]
-    other = replace(evidence, halves=halves, weights=evidence.weights[order], labels=labels)
-    first = judge(evidence)
-    second = judge(other)
-    np.testing.assert_allclose(first.scores[order], second.scores, atol=0.003)
-    np.testing.assert_array_equal(first.molecules[order], second.molecules)
-
-
-@pytest.mark.parametrize("diameter", [4 * PIXEL, 110, BOX * PIXEL])
-def test_a_small_molecule_is_kept_whatever_diameter_is_given(diameter):
-    evidence = replace(evidence_of(views("small", 6), strength=1000), diameter=diameter)
-    assert judge(evidence).molecules.tolist() == [1] * 6
-
-
-def test_many_classes_are_compared_with_a_few_and_a_rare_species_is_found(monkeypatch):
-    pairs = []
-    search = CommonLines._search
-
-    def counting(self, one, others):
-        pairs.append(len(others))
-        return search(self, one, others)
-
-    monkeypatch.setattr(CommonLines, "_search", counting)
-    found = judged(views("protein", 280), views("barrel", 4), views("carbon", 16), strength=100)
-    assert found.molecules.tolist() == [1] * 280 + [2] * 4 + [0] * 16
-    assert sum(pairs) < 30 * 300
-
-
-def filament(kind, turns):
-    """Return horizontal segments, each turned about its axis."""
-    x = X[0]
-    y = Y[0]
-    if kind == "tube":
-        return [soft(abs(np.hypot(Y, Z) - 40) < 12).sum(axis=0) for _ in turns]
-    pitch, rise = {"helix": (720, 27), "ribbon": (1400, 5)}[kind]
-    along = np.arange(-170, 170, rise)[:, None, None]
-    sides = (-1) ** np.arange(len(along))[:, None, None]
-    across = [28 * sides * np.cos(2 * np.pi * along / pitch + turn) for turn in turns]
-    return [
-        rise / 2 * np.exp(-((x - along) ** 2 + (y - at) ** 2) / 300).sum(axis=0) for at in across
-    ]
-
-
-@pytest.mark.parametrize("kind", ["helix", "ribbon", "tube"])
-def test_filaments_are_kept_and_junk_among_them_is_dropped(kind):
-    segments = filament(kind, np.linspace(0, np.pi, 8, endpoint=False))
-    junk = views("ice", 2), tilted("carbon", 0).transpose(0, 2, 1), np.zeros((1, BOX, BOX))
-    found = judged(segments, views("protein", 1), *junk, filaments=True)
-    assert found.molecules.tolist() == [1] * 8 + [0] * 5
-    assert set(found.reasons[9:11]) == {scores.BROKEN}
+def test_a_run_takes_particles_in_stain_of_two_depths_for_one_molecule():
+    rng = np.random.default_rng(0)
+    clean = views("protein", 4)[rng.integers(4, size=600)]
+    clean[400:] = 0.55 * ndimage.gaussian_filter(clean[400:], (0, 0.5, 0.5))
+    images = np.array([posed(image, rng.uniform(0, 7)) for image in clean])
+    result = run(Particles(images + rng.normal(0, 5, images.shape), PIXEL), 8, max_shift=10)
+    assert result.kept[400:].mean() > 0.97 and result.classes.molecules.max() == 1
 
 
 def test_a_run_keeps_both_species_and_drops_the_ice():
