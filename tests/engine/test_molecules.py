@@ -165,16 +165,6 @@ def test_a_rare_round_view_belongs_to_its_molecule(name):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_blurred_class_of_all_views_but_the_preferred_one_is_a_view(seed):
-    rng = np.random.default_rng(seed)
-    centres = rng.uniform(-75, 75, (500, 3))
-    ball = beads(centres[np.linalg.norm(centres, axis=1) < 75], 6).astype(np.float32)
-    common = project(ball, Rotation.from_rotvec(rng.normal(0, 0.05, (8, 3))))
-    rest = project(ball, Rotation.random(200, seed)).mean(axis=0, keepdims=True)
-    assert molecules(common, rest) == [1] * 9
-
-
-@pytest.mark.parametrize("seed", range(3))
 def test_junk_is_no_view_even_if_it_is_most_of_the_set(seed):
     junk = views("ice", 6, seed), views("carbon", 4, seed), np.zeros((3, BOX, BOX))
     found = molecules(views("protein", 5, seed), *junk, sizes=[100] * 5 + [300] * 13, seed=seed)

@@ -86,7 +86,7 @@ def test_a_faint_set_loses_nothing_by_its_selection_and_is_called_faint(junk):
 
 
 def test_the_warning_of_picked_noise_follows_the_bulk_and_not_one_strong_class():
-    noise = simulated(count=900, snr=0.02, junk=0.6, junk_kinds="noise")
+    noise = simulated(count=900, snr=0.006, junk=0.6, junk_kinds="noise")
     strong = simulated(count=100, views=1, seed=1)
     images = np.concatenate([noise.particles.images, strong.particles.images])
     result = run(Particles(images, noise.pixel_size), 6)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from polargmm_scipion.engine import Model, Particles
 from polargmm_scipion.engine.selection import reasons
@@ -11,7 +12,7 @@ from polargmm_scipion.engine.selection.scorer import Kind, particle_scores
 from polargmm_scipion.engine.selection.verdicts import examine, pronounce
 
 from .sets import posed, run, simulated
-from .test_molecules import PIXEL, evidence_of, views
+from .test_molecules import PIXEL, beads, evidence_of, project, views
 
 
 def judged(*images, members=(), **options):
@@ -96,6 +97,20 @@ def test_a_handful_of_particles_is_kept_but_is_unsure():
 def test_a_single_class_and_a_set_of_blobs_are_unsure():
     assert set(judged(views("protein", 1), strength=100).reasons) == {reasons.ALONE}
     assert set(judged(views("ice", 3), strength=100).reasons) == {reasons.SMOOTH}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_run_keeps_the_rare_views_of_a_ball_although_their_class_is_a_blob(seed):
+    rng = np.random.default_rng(seed)
+    centres = rng.uniform(-75, 75, (500, 3))
+    ball = beads(centres[np.linalg.norm(centres, axis=1) < 75], 6).astype(np.float32)
+    common = project(ball, Rotation.from_rotvec(rng.normal(0, 0.05, (500, 3))))
+    rare = project(ball, Rotation.random(150, seed))
+    start = Model(np.stack([common.mean(axis=0), rare.mean(axis=0)]), PIXEL)
+    images = np.array([posed(image, rng.uniform(0, 7)) for image in (*common, *rare)])
+    particles = Particles(images + rng.normal(0, 8, images.shape), PIXEL)
+    result = run(particles, None, start, max_shift=10, align_only=True)
+    assert result.kept[500:].mean() > 0.9 and result.classes.molecules.max() == 1
 
 
 def test_a_run_takes_particles_in_stain_of_two_depths_for_one_molecule():

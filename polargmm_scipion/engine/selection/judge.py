@@ -79,8 +79,9 @@ class Judge:
         self._rivals = candidates & ~objects.views & (evidence.mean_log_ratios >= PICKING_GAIN)
         self._set_views(objects.views)
 
-        labels, picks, rivals = self._training_picks()
-        suspect = _suspects(evidence, objects.groups, labels, picks.evidence)
+        picks, rivals = self._training_picks()
+        labels = evidence.labels[:TRAINING_PICKS]
+        suspect = _suspects(evidence, objects.groups)[:TRAINING_PICKS]
         likely = objects.views[labels]
         self._scorer = ParticleScorer(self._references, picks, likely, suspect, rivals)
         self.cut = best_cut(particle_scores(self._scorer.chances))
@@ -116,8 +117,8 @@ class Judge:
         as_rival = np.where(self._rivals[own.labels], own.evidence + np.log(own_share), -np.inf)
         return in_views, picks, own._replace(evidence=as_rival)
 
-    def _training_picks(self) -> tuple[np.ndarray, MatchedPicks, MatchedPicks]:
-        """Return the first picks of the sample: their classes, and `_as_views` of them."""
+    def _training_picks(self) -> tuple[MatchedPicks, MatchedPicks]:
+        """Return the first picks of the sample, aligned to the views and to their rivals."""
         fit = self._fit
         sample = fit.sample
         places = np.flatnonzero(sample.gather(self._counted))[:TRAINING_PICKS]
@@ -133,20 +134,18 @@ class Judge:
         found = zip(*fit.pool.map(work, blocks(mine, BLOCK) or [mine]))
         columns = [fit.pool.assemble(np.concatenate(each), order, count) for each in found]
         fields = len(MatchedPicks._fields)
-        rivals = MatchedPicks(*columns[fields:])
-        return rivals.labels, MatchedPicks(*columns[:fields]), rivals
+        return MatchedPicks(*columns[:fields]), MatchedPicks(*columns[fields:])
 
 
-def _suspects(
-    evidence: ClassEvidence, groups: np.ndarray, labels: np.ndarray, earned: np.ndarray
-) -> np.ndarray:
-    """Mark the picks that have `earned` too little for their class, or whose class has.
+def _suspects(evidence: ClassEvidence, groups: np.ndarray) -> np.ndarray:
+    """Mark the picks that earn too little for their class, or whose class does for its group.
 
     In a faint class, chance alone would mark many.
     """
+    labels = evidence.labels
     means = evidence.mean_log_ratios
     peers = (groups[:, None] == groups) * evidence.sizes
     typical = weighted_quantile(np.broadcast_to(means, peers.shape), peers, 0.5)
     poor_class = means < BLURRED_EVIDENCE * typical
-    poor_pick = earned < MEMBER_EVIDENCE * means[labels]
+    poor_pick = evidence.log_ratios < MEMBER_EVIDENCE * means[labels]
     return (means >= PICKING_GAIN)[labels] & (poor_class[labels] | poor_pick)

@@ -127,7 +127,8 @@ def _molecules(evidence: ClassEvidence, groups: np.ndarray, views: np.ndarray) -
     sharp_views = (members & (evidence.mean_log_ratios >= PICKING_GAIN)).sum(axis=1)
     is_more_than_a_blur = (sharp_views > 0) | (members.sum(axis=1) > 1)
     is_common = is_more_than_a_blur & (sizes > LEAST_MINORITY * sizes.max())
-    is_molecule = is_common | (sharp_views >= FEWEST_VIEWS)
+    spread_is_known = views.sum() > FEWEST_VIEWS
+    is_molecule = (is_common & spread_is_known) | (sharp_views >= FEWEST_VIEWS)
     return np.where(views & is_molecule[groups], groups, sizes.argmax())
 
 
