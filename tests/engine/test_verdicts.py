@@ -100,7 +100,7 @@ def test_a_single_class_and_a_set_of_blobs_are_unsure():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_run_keeps_the_rare_views_of_a_ball_although_their_class_is_a_blob(seed):
+def test_a_run_keeps_the_rare_views_of_a_ball_in_their_one_blurred_class(seed):
     rng = np.random.default_rng(seed)
     centres = rng.uniform(-75, 75, (500, 3))
     ball = beads(centres[np.linalg.norm(centres, axis=1) < 75], 6).astype(np.float32)

@@ -76,7 +76,9 @@ class Judge:
             objects = find_filaments(evidence, candidates)
         else:
             objects = find_objects(evidence, candidates, self._fit.pool)
-        self._rivals = candidates & ~objects.views & (evidence.mean_log_ratios >= PICKING_GAIN)
+        # A faint class with structure may be a blur of particles, which it must not draw away.
+        is_object = objects.featureless | (evidence.mean_log_ratios >= PICKING_GAIN)
+        self._rivals = candidates & ~objects.views & is_object
         self._set_views(objects.views)
 
         picks, rivals = self._training_picks()
