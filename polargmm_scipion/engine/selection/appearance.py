@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..columns import TINY
 from .gradients import Gradients
 from .sampling import FINEST_CYCLES
 
@@ -47,19 +48,19 @@ class Appearance(NamedTuple):
 
 def appearance(gradients: Gradients) -> Appearance:
     supported = _supported(gradients)
-    squares = np.square(supported.signal).sum(axis=1) + 1e-20
+    squares = np.square(supported.signal).sum(axis=1) + TINY
     shares = squares / squares.sum(axis=1, keepdims=True)
     places = gradients.positions - (shares @ gradients.positions)[:, None]
     structure = 10 * _texture(supported) + 2 * _hollowness(supported, places)
     radius = np.sqrt((shares * np.abs(places) ** 2).sum(axis=1))
-    return Appearance(structure.clip(min=1e-20), radius, contrasts(gradients))
+    return Appearance(structure.clip(min=TINY), radius, contrasts(gradients))
 
 
 def contrasts(gradients: Gradients) -> np.ndarray:
     """Return each class's mean squared gradient, taken where the gradient is."""
     squares = np.square(gradients.signal).sum(axis=1)
     agreed = squares - np.square(gradients.noise).sum(axis=1)
-    return np.maximum((agreed * squares).sum(axis=1) / (squares.sum(axis=1) + 1e-20), 1e-20)
+    return np.maximum((agreed * squares).sum(axis=1) / (squares.sum(axis=1) + TINY), TINY)
 
 
 def _supported(gradients: Gradients) -> Gradients:
@@ -68,7 +69,7 @@ def _supported(gradients: Gradients) -> Gradients:
     blur = np.exp(-0.5 * np.minimum(apart * 1.4 * FINEST_CYCLES, 8) ** 2)
     nearby = np.square(gradients.signal).sum(axis=1) @ (blur / blur.sum(axis=0))
     noise = np.square(gradients.noise).sum(axis=1).mean(axis=1, keepdims=True)
-    support = (nearby / (nearby + 3 * noise + 1e-20))[:, None]
+    support = (nearby / (nearby + 3 * noise + TINY))[:, None]
     return gradients._replace(signal=gradients.signal * support, noise=gradients.noise * support)
 
 
@@ -92,12 +93,12 @@ def _texture(gradients: Gradients) -> np.ndarray:
 
     total = forms(gradients.signal)
     agreed = total - forms(gradients.noise)
-    ridge = 1e-6 * total[1, :, :1, :1] + 1e-20
+    ridge = 1e-6 * total[1, :, :1, :1] + TINY
     whiten = np.linalg.inv(np.linalg.cholesky(total[1] + ridge * np.eye(6)))
     vectors = np.linalg.eigh(whiten @ total[0] @ whiten.transpose(0, 2, 1))[1]
     flow = np.einsum("kji,kj->ki", whiten, vectors[..., 0])
     change, scale = np.einsum("ki,nkij,kj->nk", flow, agreed, flow)
-    return np.clip(change / np.maximum(scale, 1e-20), 0, 0.5)
+    return np.clip(change / np.maximum(scale, TINY), 0, 0.5)
 
 
 def _hollowness(gradients: Gradients, places: np.ndarray) -> np.ndarray:
@@ -108,4 +109,4 @@ def _hollowness(gradients: Gradients, places: np.ndarray) -> np.ndarray:
     walls = np.square(rise.clip(0))
     # The walls of an edge face one way, and those of a membrane two.
     facing = [np.abs((walls * np.exp(1j * n * np.angle(slopes))).sum(axis=1)) for n in (1, 2)]
-    return (walls.sum(axis=1) - np.maximum(*facing)) / (np.square(rise).sum(axis=1) + 1e-20)
+    return (walls.sum(axis=1) - np.maximum(*facing)) / (np.square(rise).sum(axis=1) + TINY)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..averaging.averages import Aligner
-from ..columns import take
+from ..columns import TINY, take
 from ..models.class_model import ClassModel
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.likelihood import RISK
@@ -23,7 +23,7 @@ from .sampling import FINEST_CYCLES
 #: Their average then looks like its template (Henderson 2013).
 PICKING_GAIN = np.log(1000)
 #: Nats over the decoys. Pure noise earns up to 0.1, as the classes that a pick meets were fitted
-#: with its help in earlier iterations. The faintest specimens that give a map earn 0.6.
+#: with its help in earlier iterations. The faintest simulated specimens earn 0.6.
 LEAST_GAIN = 0.15
 DECOYS = 512  # enough for their mean evidence to be known to a twentieth of its spread
 
@@ -86,7 +86,7 @@ class ClassEvidence:
 
     @property
     def _shares(self) -> np.ndarray:
-        weights = self.disc.spread(self.weights) + np.float32(1e-12)
+        weights = self.disc.spread(self.weights) + np.float32(TINY)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def _means(self, values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.statistics import weighted_quantile
 from .appearance import contrasts
 from .evidence import ClassEvidence
@@ -37,7 +38,7 @@ def _continuity(gradients: Gradients) -> np.ndarray:
     """Return the power across the axis at the weaker end, over that in the middle."""
     windows = np.abs(gradients.positions.real[:, None] - [-0.4, 0.4, 0]) < 0.1
     across = np.square(gradients.signal[:, 1]) - np.square(gradients.noise[:, 1])
-    powers = np.maximum(across @ windows, 1e-20)
+    powers = np.maximum(across @ windows, TINY)
     return np.minimum(powers[:, :2].min(axis=1) / powers[:, 2], 1)
 
 
@@ -46,4 +47,4 @@ def _return(gradients: Gradients) -> np.ndarray:
     rows = np.unique(gradients.positions.imag)
     profiles = gradients.signal[:, 1] @ (gradients.positions.imag[:, None] == rows)
     rise, fall = (np.linalg.norm((sign * profiles).clip(0), axis=1) for sign in (1, -1))
-    return np.minimum(rise, fall) / (np.maximum(rise, fall) + 1e-20)
+    return np.minimum(rise, fall) / (np.maximum(rise, fall) + TINY)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..columns import TINY
 from ..operators.statistics import weighted_quantile
 from ..parallel.pool import SERIAL, Pool
 from .appearance import Appearance, appearance
@@ -39,7 +40,7 @@ def find_objects(evidence: ClassEvidence, candidates: np.ndarray, pool: Pool = S
     gradients = class_gradients(evidence)
     looks = appearance(gradients)
     # Ice has little weight, unless nothing has more structure.
-    votes = evidence.votes * looks.structure.clip(max=1) + 1e-20
+    votes = evidence.votes * looks.structure.clip(max=1) + TINY
     groups, mismatch = _groups(CommonLines(gradients, pool), np.flatnonzero(candidates), votes)
 
     members = groups == np.arange(groups.max() + 1)[:, None]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import TINY
 from ..estep.priors import CONTRAST_DEVIATION
 from ..operators.fourier import power
 from .gaussians import Gaussian, Moments, estimate
@@ -38,7 +39,7 @@ class PosedLikelihood:
 
         variances = self._density.spread(references.mean_transfers).variances
         pieces = np.stack([power(self._density.to_axes(each)) for each in references.pieces])
-        piece_energies = pieces @ (1 / variances) + 1e-20
+        piece_energies = pieces @ (1 / variances) + TINY
         self._part_shares = piece_energies[:, 1:] / piece_energies[:, :1]
 
     def __call__(self, picks: MatchedPicks) -> tuple[np.ndarray, np.ndarray]:

@@ -33,8 +33,8 @@ class Kind(IntEnum):
 
 PARTICLES = [Kind.VIEW, Kind.UNSEEN_VIEW]
 ROUNDS = 3  # in which the residual is learnt anew
-ITERATIONS = 2  # of the Gaussians and the shares in each round
-SHARE_ITERATIONS = 30
+ROUND_ITERATIONS = 2  # of the Gaussians and the shares in each round
+SHARE_ITERATIONS = 30  # these three are limits on time
 SMOOTH_CYCLES = 2.5  # across the diameter: all that a blob has
 #: An aggregate's signal over a particle's, in power: at the start, and at the least.
 AGGREGATE_POWER = 4.0
@@ -80,14 +80,13 @@ class ParticleScorer:
         basis = references.basis
         everyone = np.ones(len(likely))
         self._pooled = estimate(basis, picks.unaligned, everyone, Moments.of_noise(basis))
-        self._log_weights = np.zeros(len(references.pieces))
         chances = np.zeros((len(likely), len(Kind)))
         chances[:, Kind.VIEW] = likely
 
         for _ in range(ROUNDS):
             self.posed = PosedLikelihood(references, picks, chances[:, Kind.VIEW])
             posed_ratios = self._posed_ratios(picks, rivals)
-            for _ in range(ITERATIONS):
+            for _ in range(ROUND_ITERATIONS):
                 self._log_weights = self._reference_weights(picks.labels, chances)
                 self._gaussians = self._fit_gaussians(picks.unaligned, chances)
                 ratios = self._log_ratios(picks, posed_ratios)
@@ -116,7 +115,7 @@ class ParticleScorer:
 
     def _reference_weights(self, labels: np.ndarray, chances: np.ndarray) -> np.ndarray:
         """Return the log factors that take the junk out of each reference's prior probability."""
-        count = len(self._log_weights)
+        count = len(self._references.pieces)
         particles = np.bincount(labels, chances[:, PARTICLES].sum(axis=1), count)
         purities = (particles + 1) / (np.bincount(labels, minlength=count) + 1)
         return np.log(purities / purities[labels].mean())
@@ -133,12 +132,12 @@ class ParticleScorer:
         empty = Moments(np.zeros(len(basis)), background)
         coarse = references.cycles < SMOOTH_CYCLES
         smooth = Moments(particle.mean * coarse, background + signal * np.outer(coarse, coarse) / 2)
+
         aggregate = estimate(basis, images, chances[:, Kind.AGGREGATE], self._pooled)
-        too_weak = (
-            np.trace(aggregate.products - background) < LEAST_AGGREGATE_POWER * signal.trace()
-        )
-        if too_weak or not chances[:, Kind.AGGREGATE].any():
+        power = np.trace(aggregate.products - background)
+        if power < LEAST_AGGREGATE_POWER * signal.trace() or not chances[:, Kind.AGGREGATE].any():
             aggregate = Moments(particle.mean, background + AGGREGATE_POWER * signal)
+
         unposed = chances[:, Kind.UNSEEN_VIEW] + chances[:, Kind.SHAPELESS]
         shapeless = estimate(basis, images, unposed * self._suspect, self._pooled)
         kinds = particle, empty, smooth, aggregate, shapeless
