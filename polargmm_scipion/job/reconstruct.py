@@ -47,7 +47,8 @@ def read_classes(
     chosen = choice.apply(Figures.of(run.result)) if is_chosen else None
     found = Classified.of(run.result, chosen)
     rows = run.result.particles.labels >= 0
-    columns = {name: getattr(found, name)[rows] for name in ("labels", "psi", "mirrored", "good")}
+    names = "labels", "psi", "mirrored", "good", "has_signal"
+    columns = {name: getattr(found, name)[rows] for name in names}
     # A distance that the run was not given follows the map's diameter, as it did the run's.
     distance = InheritedOptions.of(folder).duplicate_distance
     classified = replace(found, origins=None, duplicate_distance=distance, **columns)
@@ -151,7 +152,7 @@ class Reconstruct:
 
     def check(self, particles: Particles) -> list[str]:
         self.classified.check(particles, self.seed)
-        return [f"Starting from {np.count_nonzero(self.classified.good):,} good particles."]
+        return [f"Starting from {np.count_nonzero(self.classified.starters):,} good particles."]
 
     def compute(self, particles: Particles, runtime: Runtime) -> Reconstruction:
         return engine.reconstruct(

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
-from polargmm_scipion.engine import Particles
+from polargmm_scipion.engine import Classified, Particles
 from polargmm_scipion.engine.operators.basis import fourier_bessel
 from polargmm_scipion.engine.operators.fourier import FourierDisc
 from polargmm_scipion.engine.selection.forecast import best_cut, forecast
@@ -83,6 +83,9 @@ def test_a_faint_set_loses_nothing_by_its_selection_and_is_called_faint(junk):
     assert error < np.mean(~real) + 0.02
     assert any("too faint to sort" in doubt for doubt in result.doubts)
     assert result.classes.molecules.max() == 1
+    classified = Classified.of(result)
+    assert np.array_equal(classified.good, result.kept)
+    assert np.isfinite(result.classes.resolution[classified.labels[classified.starters]]).all()
 
 
 def test_the_warning_of_picked_noise_follows_the_bulk_and_not_one_strong_class():

@@ -58,6 +58,7 @@ def reconstruct(
     classified.check(particles, seed)
     group = point_group(symmetry)
     good = classified.good & (classified.labels >= 0)
+    starters = classified.starters
     if classified.origins is not None:
         particles = replace(particles, origins=classified.origins)
     settings = Settings(
@@ -68,13 +69,13 @@ def reconstruct(
 
     with open_run(particles, settings, runtime) as run:
         monitor = run.monitor
-        monitor.expect(**_costs(particles, int(good.sum())))
+        monitor.expect(**_costs(particles, int(starters.sum())))
         sampler = _Sampler(run, seed)
 
         with monitor.stage("prepare"):
-            outlines = sampler.sample(good, FIRST_REFINEMENT.particles, OUTLINE_CYCLES)
+            outlines = sampler.sample(starters, FIRST_REFINEMENT.particles, OUTLINE_CYCLES)
             run.prepare.move_origins(centring_shifts(outlines, classified))
-            sample = sampler.sample(good, FIRST_REFINEMENT.particles, FIRST_REFINEMENT.cycles)
+            sample = sampler.sample(starters, FIRST_REFINEMENT.particles, FIRST_REFINEMENT.cycles)
 
         with monitor.stage("start") as report:
             start, agreement = first_map(sample, classified, group, seed, run.checkpointer, report)
@@ -90,10 +91,10 @@ def reconstruct(
 
         with monitor.stage("score") as report:
             matches, scores, rejection = score_picks(
-                run.prepare, first, references, good, sampler.halves, run.checkpointer, report
+                run.prepare, first, references, starters, sampler.halves, run.checkpointer, report
             )
             angles = band.euler_angles(matches)
-            scf = sampling_factor(directions_of(angles[good & (rejection == 0)]), group)
+            scf = sampling_factor(directions_of(angles[starters & (rejection == 0)]), group)
             reliable, reason = verdict(baseline.significance, explained, scf, agreement)
             duplicate = run.duplicates_among(matches, rejection)
             # A map that may be wrong has no say in which particles are good.

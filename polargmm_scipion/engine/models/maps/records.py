@@ -28,6 +28,7 @@ class Classified:
     diameter: float | None = None  # Å; None has it estimated
     ids: np.ndarray | None = None  # each class's number for the user; by default from 1
     duplicate_distance: float | None = None  # Å; 0 for no check; None for the default
+    has_signal: np.ndarray | None = None  # bool; its class has signal; None if that is not known
 
     @classmethod
     def of(cls, result: Classification, classes: np.ndarray | None = None) -> Classified:
@@ -48,7 +49,18 @@ class Classified:
             good=good,
             diameter=result.diameter,
             duplicate_distance=result.duplicate_distance,
+            has_signal=np.isfinite(result.classes.resolution)[found.labels],
         )
+
+    @property
+    def starters(self) -> np.ndarray:
+        """Mark the good particles that a first map is made from: those whose class has signal.
+
+        The others have no pose to start from, and a faint set's junk lies among them.
+        """
+        good = self.good & (self.labels >= 0)
+        clear = good if self.has_signal is None else good & self.has_signal
+        return clear if clear.sum() >= FEWEST_PARTICLES else good
 
     def check(self, particles: Particles, seed: int) -> None:
         """Raise InputError unless these are the particles' classes, and enough of them are good."""
