@@ -56,7 +56,8 @@ def dark_particles(result: Classification) -> str | None:
     """A particle is the far tail of its average's values, so their skew tells its contrast."""
     classes = result.classes
     skews = [np.sign(np.sum(image * image * image)) for image in classes.averages]
-    if (classes.sizes * classes.selected) @ np.array(skews) >= 0:
+    telling = classes.selected & np.isfinite(classes.resolution)
+    if (classes.sizes * telling) @ np.array(skews) >= 0:
         return None
     return (
         "The particles are dark, and RELION needs them bright. Before it uses them, extract them "

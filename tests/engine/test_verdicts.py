@@ -38,6 +38,7 @@ def judged(*images, members=(), **options):
     [
         ({Kind.VIEW: 0.9, Kind.EMPTY: 0.1}, 0.9, "keep", reasons.MATCHES),
         ({Kind.VIEW: 0.6, Kind.EMPTY: 0.4}, 0.6, "unsure", reasons.MIXED),
+        ({Kind.VIEW: 0.4, Kind.AGGREGATE: 0.6}, 0.5, "unsure", reasons.MIXED),
         ({Kind.UNSEEN_VIEW: 0.8, Kind.SMOOTH: 0.2}, 0.64, "unsure", reasons.BLURRED),
         ({Kind.VIEW: 0.3, Kind.BROKEN: 0.7}, 0.3, "junk", reasons.FRAGMENT),
         ({Kind.VIEW: 0.1, Kind.AGGREGATE: 0.9}, 0.1, "junk", reasons.SHAPELESS),

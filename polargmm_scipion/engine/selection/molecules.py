@@ -25,6 +25,7 @@ ALLOWED_SPREADS = 4.0
 #: of lines which are no longer one object's.
 LEAST_SPREAD = 0.01
 GREATEST_SPREAD = 0.12
+FEWEST_FOR_A_SPREAD = 4  # classes; among fewer, any mismatch would pass for the spread
 
 
 class Objects(NamedTuple):
@@ -83,7 +84,7 @@ def _groups(
 
 def _spread(lines: CommonLines, classes: np.ndarray, votes: np.ndarray) -> float:
     """Return a typical class's mismatch with the other views of its molecule."""
-    if len(classes) <= 3:  # any mismatch would pass for the spread
+    if len(classes) < FEWEST_FOR_A_SPREAD:
         return LEAST_SPREAD
     # In a mixture of up to three molecules, the nearest quarter of the others are a class's own.
     others = votes[classes] * (classes[:, None] != classes)

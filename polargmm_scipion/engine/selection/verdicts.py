@@ -8,12 +8,15 @@ import numpy as np
 
 from . import reasons
 from .evidence import PICKING_GAIN, ClassEvidence
-from .molecules import Objects
+from .molecules import FEWEST_FOR_A_SPREAD, Objects
 from .scorer import PARTICLES, Kind, particle_scores
 
 SELECTED = 0.5  # the score from which a class is unsure
 KEEP = 0.75  # and that from which it is kept
 DOUBTFUL = 0.74  # the highest score of a class that is in doubt
+#: A class stays, however much junk it has drawn, if this share of its members show its view. They
+#: would fit no other class. Up to 0.27 of a class of lumps seem to.
+LEAST_VIEW_SHARE = 1 / 3
 FEWEST_JUDGED = 15  # particles; the average of fewer is too noisy to compare with others
 #: A further molecule has this many sharp classes that agree, or this share of the main one's
 #: particles. Less is usually a view with a partner bound, or a class of broken particles.
@@ -24,7 +27,7 @@ LEAST_MINORITY = 0.15
 class Findings(NamedTuple):
     """What the sample shows of each class."""
 
-    selected: np.ndarray  # bool; most of its members are particles
+    selected: np.ndarray  # bool; most of its members are particles, or many show its view
     reasons: np.ndarray
     molecules: np.ndarray  # any label that the classes of a molecule share
 
@@ -51,7 +54,8 @@ def examine(
     unsampled = kinds.sum(axis=1) == 0
     kinds[unsampled, np.where(objects.views, Kind.VIEW, Kind.EMPTY)[unsampled]] = 1
     kinds /= kinds.sum(axis=1, keepdims=True)
-    selected = particle_scores(kinds) >= SELECTED
+    shows_a_view = objects.views & (kinds[:, Kind.VIEW] >= LEAST_VIEW_SHARE)
+    selected = shows_a_view | (particle_scores(kinds) >= SELECTED)
     return Findings(
         selected=selected,
         reasons=np.where(
@@ -127,7 +131,7 @@ def _molecules(evidence: ClassEvidence, groups: np.ndarray, views: np.ndarray) -
     sharp_views = (members & (evidence.mean_log_ratios >= PICKING_GAIN)).sum(axis=1)
     is_more_than_a_blur = (sharp_views > 0) | (members.sum(axis=1) > 1)
     is_common = is_more_than_a_blur & (sizes > LEAST_MINORITY * sizes.max())
-    spread_is_known = views.sum() > FEWEST_VIEWS
+    spread_is_known = evidence.has_signal.sum() >= FEWEST_FOR_A_SPREAD
     is_molecule = (is_common & spread_is_known) | (sharp_views >= FEWEST_VIEWS)
     return np.where(views & is_molecule[groups], groups, sizes.argmax())
 
