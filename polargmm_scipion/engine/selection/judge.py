@@ -13,9 +13,11 @@ from ..parallel.pool import blocks
 from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch
 from ..results import KEPT_SCORE
+from .appearance import contrasts
 from .evidence import PICKING_GAIN, ClassEvidence, class_evidence
 from .filaments import find_filaments
 from .forecast import best_cut
+from .gradients import class_gradients
 from .molecules import find_objects
 from .picks import MatchedPicks, ReferenceParts
 from .reasons import NO_SIGNAL
@@ -25,6 +27,7 @@ from .verdicts import Findings, examine
 TRAINING_PICKS = 5000  # a kind of junk at 1% then has 50, which suffice for its covariance
 #: Of what a molecule's classes earn. A blur of rare views earns 0.3 to 0.5, and one of lumps 0.2.
 BLURRED_EVIDENCE = 1 / 4
+SHARP_EVIDENCE = 2 / 3  # likewise, for a class with their contrast; bright lumps earn about half
 MEMBER_EVIDENCE = 1 / 2  # of what its class earns; a lump that strays into a view earns a third
 
 
@@ -147,7 +150,13 @@ def _suspects(evidence: ClassEvidence, groups: np.ndarray) -> np.ndarray:
     labels = evidence.labels
     means = evidence.mean_log_ratios
     peers = (groups[:, None] == groups) * evidence.sizes
-    typical = weighted_quantile(np.broadcast_to(means, peers.shape), peers, 0.5)
-    poor_class = means < BLURRED_EVIDENCE * typical
+
+    def typical(values: np.ndarray) -> np.ndarray:
+        return weighted_quantile(np.broadcast_to(values, peers.shape), peers, 0.5)
+
+    # A blur of views earns less than they do, but then it is fainter too.
+    contrast = contrasts(class_gradients(evidence))
+    least = np.where(contrast < typical(contrast), BLURRED_EVIDENCE, SHARP_EVIDENCE)
+    poor_class = means < least * typical(means)
     poor_pick = evidence.log_ratios < MEMBER_EVIDENCE * means[labels]
     return (means >= PICKING_GAIN)[labels] & (poor_class[labels] | poor_pick)

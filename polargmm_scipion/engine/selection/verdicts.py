@@ -55,13 +55,14 @@ def examine(
     kinds[unsampled, np.where(objects.views, Kind.VIEW, Kind.EMPTY)[unsampled]] = 1
     kinds /= kinds.sum(axis=1, keepdims=True)
     shows_a_view = objects.views & (kinds[:, Kind.VIEW] >= LEAST_VIEW_SHARE)
-    selected = shows_a_view | (particle_scores(kinds) >= SELECTED)
+    mostly_particles = particle_scores(kinds) >= SELECTED
+    selected = shows_a_view | mostly_particles
     return Findings(
         selected=selected,
         reasons=np.where(
             selected, _doubts(evidence, objects, kinds), _faults(evidence, objects, kinds)
         ),
-        molecules=_molecules(evidence, objects.groups, selected & objects.views),
+        molecules=_molecules(evidence, objects.groups, mostly_particles & objects.views),
     )
 
 
