@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from .ctf import Ctf
 from .inputs import Model, Particles, Settings
-from .models.maps.records import Classified, Reconstruction
+from .models.maps.records import Classified, Reconstruction, ReferenceMap
 from .results import Classification, Forecast
 from .runtime import Runtime
 
@@ -34,6 +34,7 @@ __all__ = [
     "Model",
     "Particles",
     "Reconstruction",
+    "ReferenceMap",
     "Runtime",
     "Settings",
     "center",

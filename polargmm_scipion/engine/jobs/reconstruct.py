@@ -12,7 +12,7 @@ from ..em import run_em
 from ..estep.plan import FINE_SCREEN_CYCLES
 from ..inputs import Particles, Settings
 from ..models.maps.projections import Projections
-from ..models.maps.records import Classified, Poses, Reconstruction
+from ..models.maps.records import Classified, Poses, Reconstruction, ReferenceMap
 from ..models.maps.refinement import RefinedMap
 from ..monitor import PIXEL_COST
 from ..operators.symmetry import directions_of, point_group
@@ -52,6 +52,9 @@ def reconstruct(
     symmetry: str = "C1",
     seed: int = 0,
     runtime: Runtime | None = None,
+    states: int | str = 1,
+    reference: ReferenceMap | None = None,
+    flip_hand: bool = False,
 ) -> Reconstruction:
     """Make a 3D map from classified particles, with no reference. Its hand is arbitrary."""
     classified = Classified.of(classes) if isinstance(classes, Classification) else classes

@@ -81,6 +81,14 @@ class Classified:
 
 
 @dataclass(frozen=True)
+class ReferenceMap:
+    """A map to start from. It may have any voxel size, grey scale and box."""
+
+    volume: np.ndarray  # [z, y, x]; its origin is the voxel shape // 2
+    voxel_size: float  # Å
+
+
+@dataclass(frozen=True)
 class Poses:
     """One entry for each input particle, in the input's order. A rejected one's pose is void."""
 
@@ -91,15 +99,50 @@ class Poses:
     selected: np.ndarray  # bool
     duplicate: np.ndarray  # bool
     rejection: np.ndarray  # Rejection codes
+    #: The most probable state, from 0, and its probability. None in a result of release 0.3.
+    states: np.ndarray | None = None
+    state_probabilities: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Matched:
-    """The 2D classes that were used, each beside the map's nearest projection."""
+    """The 2D classes, each beside the map's nearest projection. Release 0.3 has only the used."""
 
     ids: np.ndarray
     averages: np.ndarray  # (classes, side, side)
     projections: np.ndarray
+    correlations: np.ndarray | None = None  # of each pair
+    sizes: np.ndarray | None = None  # each class's members
+    used: np.ndarray | None = None  # bool; the map started from some of them
+
+
+@dataclass(frozen=True)
+class Symmetries:
+    """The point groups that were tried on left-out particles, the best first."""
+
+    names: np.ndarray
+    margins: np.ndarray  # nats a particle by which each falls short of the best
+    errors: np.ndarray  # the standard errors of those
+
+
+@dataclass(frozen=True)
+class States:
+    """Several maps in one frame, the largest first. Each entry is as in `Reconstruction`."""
+
+    volumes: np.ndarray
+    half_maps: np.ndarray
+    fsc: np.ndarray
+    resolution: np.ndarray
+    symmetries: np.ndarray  # that of the whole, or C1 for a state that breaks it
+    supported: bool  # by left-out particles; states that were asked for by number may not be
+
+
+@dataclass(frozen=True)
+class MapTests:
+    """What the verdict rests on."""
+
+    passed: np.ndarray  # bool
+    findings: np.ndarray  # a clause for the user on each test
 
 
 @dataclass(frozen=True)
@@ -127,6 +170,17 @@ class Reconstruction:
     #: Sentences on what was mended in the images, and on assumptions that they contradict.
     repairs: np.ndarray | None = None
     doubts: np.ndarray | None = None
+    tests: MapTests | None = None
+    remedy: str = ""  # sentences on what to try, if the map is not reliable
+    symmetries: Symmetries | None = None
+    symmetry_was_chosen: bool = False  # and not given
+    likely_symmetry: str = ""  # a larger group than the given one, if the particles favour it
+    states: States | None = None  # None for one state; else the fields above are the largest's
+    blend: float = 0.0  # the share of the particles that are of a further state, but have no map
+    has_reference: bool = False  # and so its frame and its hand
+    flipped: bool = False  # the hand was reversed at the end
+    on_axes: bool = True  # False if the reference's frame is not RELION's setting of the symmetry
+    dark: bool = False  # the particles are, though the maps are bright
 
     def resampled(self, volume: np.ndarray, box: int, voxel_size: float) -> np.ndarray:
         """Return one of the maps on another grid, fading out at the edge of its own."""
