@@ -46,6 +46,9 @@ class SearchOptions(NamedTuple):
     angles: int | None = None  # of the screen; None for as many as its components need
     shift_rings: int | None = None  # of the wide grid; likewise
     psi_deviation: float | None = None  # radians; keeps angles near the frame, either way round
+    #: Add to the evidence what the screen saw beyond the CANDIDATES. A faint particle fits hundreds
+    #: of a map's projections, and without them a map would seem worse than a few classes.
+    sums_all: bool = False
 
 
 class Plan:

@@ -86,7 +86,7 @@ def e_step(
         index, rows = task
         search = searches[index]
         block = _search_block(particles, search, rows, align=counted is not None)
-        put(found, rows, _posteriors(block.pairs.take(block.best), len(search.references)))
+        put(found, rows, _posteriors(block.pairs.take(block.best), search.references))
         if aligned is not None:
             aligned[rows] = block.aligned[block.best]
         return block
@@ -161,17 +161,18 @@ def _starts(search: Search, rows: np.ndarray) -> np.ndarray:
     return starts
 
 
-def _posteriors(best: np.ndarray, references: int) -> Posteriors:
+def _posteriors(best: np.ndarray, references: References) -> Posteriors:
+    count = len(references)
     return Posteriors(
-        labels=best["template"] % references,
+        labels=best["template"] % count,
         angles=best["angle"],
         shifts=best["x"] + 1j * best["y"],
-        mirrored=best["template"] >= references,
+        mirrored=best["template"] >= count,
         confidence=best["confidence"],
-        evidence=best["evidence"],
+        evidence=best["evidence"] + references.plan.options.sums_all * best["omitted"],
         gains=best["gain"],
         energies=best["energy"],
         shift_variances=best["variance"],
-        runners_up=best["rival"] % references,
+        runners_up=best["rival"] % count,
         margins=best["margin"],
     )

@@ -76,7 +76,7 @@ class Projections:
             proportions = np.ones(len(images))
         if plan is None:
             # A view from behind is the mirror image.
-            options = SearchOptions(sample.diameter, mirror=True)
+            options = SearchOptions(sample.diameter, mirror=True, sums_all=True)
             plan = Plan(self.basis, images, proportions, sample.mean_weights, options, sample.pool)
         return References(plan, images, proportions)
 

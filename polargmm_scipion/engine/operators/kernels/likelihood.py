@@ -53,6 +53,7 @@ PAIR = np.dtype(
         ("share", "f4"),  # posterior probability
         ("confidence", "f4"),  # that of the class, in both hands
         ("evidence", "f4"),  # the ratio of the whole mixture
+        ("omitted", "f4"),  # what the templates that missed the shortlist would add to that
     ],
     align=True,
 )

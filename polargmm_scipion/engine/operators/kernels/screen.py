@@ -22,6 +22,9 @@ from .simd import LANES, from_lanes, load, splat, store, to_lanes
 from .steerable import Workspace, correlate_all, highest_product, new_workspace, rotate
 from .tiles import gather, maximum, new_tile
 
+#: Nats below the best. Even a thousand templates that score so add only 5% to the evidence.
+NEGLIGIBLE_SCORE = -10.0
+
 _lowest = inline(lowest_contender)
 
 
@@ -172,17 +175,27 @@ def _shortlist(
     top = _argmax(best)
     highest = best[top]
     lead = best[top] - log_shares[top]
+    listed = 0.0
+    count = 0
     for rank in range(len(pairs)):
         pairs[rank] = trials[where[top]]
         pairs[rank]["template"] = top
+        listed += math.exp(best[top] - highest)
+        count += 1
         best[top] = -math.inf
         top = _argmax(best)
         if rank == 0:
             pairs[0]["rival"] = top
             pairs[0]["margin"] = lead - best[top] + log_shares[top] if len(best) > 1 else 0
         if not best[top] >= _lowest(highest):
-            return rank + 1
-    return len(pairs)
+            break
+    others = 0.0
+    for score in best:
+        if score > highest + NEGLIGIBLE_SCORE:
+            others += math.exp(score - highest)
+    for rank in range(count):
+        pairs[rank]["omitted"] = math.log1p(others / listed)
+    return count
 
 
 @routine
