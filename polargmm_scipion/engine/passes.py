@@ -1,4 +1,4 @@
-"""A pass over the whole set, in rounds that each end with a checkpoint."""
+"""A pass over many particles, in rounds that each end with a checkpoint."""
 
 from __future__ import annotations
 
@@ -25,14 +25,15 @@ def run_pass(
     section: str,
     report: Callable[[float], None],
 ) -> None:
-    """Go through all particles, or through those that the checkpoint's `section` lacks.
+    """Go through all rows of the `columns`, or through those that the checkpoint's `section` lacks.
 
     `work` takes this rank's rows of a round, and yields the size of each block that it finishes.
     It fills in those rows of the `columns`, and adds the sums of all ranks to the `totals`. In the
     end, every rank has all rows.
     """
     pool = prepare.pool
-    count = len(prepare.particles)
+    first_column = next(iter(columns))
+    count = len(columns[first_column])
     size = pool.size * max(ROUND_PIXELS // prepare.particles.box**2, SHORTEST_ROUND)
 
     def state(done: int) -> State:
@@ -40,7 +41,7 @@ def run_pass(
 
     first = 0
     if stored := checkpointer.recall(section):
-        first = len(stored[next(iter(columns))])
+        first = len(stored[first_column])
         for name, array in state(first).items():
             array[...] = stored[name]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Sequence
 
 import numpy as np
 
@@ -21,6 +22,8 @@ CLASSIFIED_CS, SELECTED_CS = "classified.cs", "selected.cs"
 DUPLICATE = "polargmmDuplicate"
 MIRRORED = "polargmmMirrored"
 REASON = "polargmmRejection"
+STATE = "polargmmState"
+STATE_PROBABILITY = "polargmmStateProbability"
 #: The column of each field of `Assignments` that judges the particles.
 JUDGEMENTS = {
     "scores": "polargmmParticleScore",
@@ -28,6 +31,7 @@ JUDGEMENTS = {
     "contrast": "polargmmContrast",
     "residual": "polargmmResidual",
 }
+_OF_EARLIER_RUNS = DUPLICATE, MIRRORED, REASON, STATE, STATE_PROBABILITY, *JUDGEMENTS.values()
 #: RELION selects only on columns of its own, so this one has the score too, and 0 for a duplicate.
 MERIT = "rlnParticleFigureOfMerit"
 REASONS = {
@@ -49,7 +53,7 @@ def write_classified(
     """
     found = result.particles
     kept = found.labels >= 0
-    table = without(source.table, DUPLICATE, MIRRORED, REASON, *JUDGEMENTS.values())
+    table = without(source.table, *_OF_EARLIER_RUNS)
     table["rlnClassNumber"] = as_bytes(found.labels + 1)
     table["rlnAnglePsi"], origins, confidence = pool.together(
         lambda: as_bytes(np.degrees(np.angle(np.exp(1j * found.psi.astype(float))))),
@@ -81,19 +85,30 @@ def write_classified(
         write_records(folder / SELECTED_CS, source.records.take(result.kept))
 
 
-def write_posed(folder: Path, source: ParticleSet, poses: Poses) -> None:
-    """Write the STAR files of `write_classified`, with 3D poses and the scores against the map."""
+def write_posed(
+    folder: Path, source: ParticleSet, poses: Poses, state_files: Sequence[str] = ()
+) -> None:
+    """Write the STAR files of `write_classified`, with 3D poses and the scores against the map.
+
+    Each of the `state_files` gets one state's selected particles.
+    """
     angles = [f"rlnAngle{name}" for name in ("Rot", "Tilt", "Psi")]
-    stale = *JUDGEMENTS.values(), *(f"{label}Prior" for label in angles), "rlnSelected"
-    table = without(source.table, DUPLICATE, MIRRORED, REASON, *stale)
+    priors = [f"{label}Prior" for label in angles]
+    table = without(source.table, *_OF_EARLIER_RUNS, *priors, "rlnSelected")
     table.update(zip(angles, map(as_bytes, np.degrees(poses.angles).T)))
     table.update(_origin_columns(source, poses.origins))
     table["rlnRandomSubset"] = as_bytes(poses.halves + 1)
     table[DUPLICATE], table[JUDGEMENTS["scores"]] = map(as_bytes, (poses.duplicate, poses.scores))
     if not _has_own_merit(source.table):
         table[MERIT] = as_bytes(poses.scores * ~poses.duplicate)
+    if poses.states is not None:
+        table[STATE] = as_bytes(poses.states + 1)
+    if poses.state_probabilities is not None:
+        table[STATE_PROBABILITY] = as_bytes(poses.state_probabilities)
     _write_rows(folder / "particles.star", source, table, poses.rejection == Rejection.NONE)
     _write_rows(folder / "selected.star", source, table, poses.selected)
+    for state, name in enumerate(state_files):
+        _write_rows(folder / name, source, table, poses.selected & (poses.states == state))
     _write_rejected(folder, source, poses.rejection)
 
 

@@ -12,6 +12,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, Callable, Iterable, Iterator
 
+from ..engine.models.maps.records import MOST_STATES
 from ..errors import InputError
 from ..io import links, maps, outputs, relion, result_group
 from ..io.atomic import draft_of
@@ -142,7 +143,7 @@ class OutputFolder:
                     os.fsync(written.fileno())
         self._publishing = True  # until the record is in, only the checkpoint says whose they are
         with signals_put_off():
-            for name in self._outputs():
+            for name in self._outputs(written=names):
                 if name == links.LINKS:
                     links.remove_links(self.path / name)
                 else:
@@ -155,10 +156,19 @@ class OutputFolder:
         sizes = record.get("bytes", {})
         return all(_is_whole(self.path / name, sizes.get(name, 0)) for name in record["outputs"])
 
-    def _outputs(self) -> list[str]:
-        """Return the names that this job will write or remove."""
+    def _outputs(self, written: Iterable[str] | None = None) -> list[str]:
+        """Return the names that this job may write or will remove.
+
+        Only what it has `written` tells how many states it found.
+        """
         earlier = read_record(self.path).get("outputs", ())
-        return [*OUTPUTS, *(name for name in EXTRAS if name in self._extras or name in earlier)]
+        extras = {*earlier, *self._extras}
+        of_states = extras if written is None else {*earlier, *written}
+        return [
+            *OUTPUTS,
+            *(name for name in EXTRAS if name in extras),
+            *(name for name in maps.state_names(MOST_STATES) if name in of_states),
+        ]
 
     def _marks(self) -> dict[str, str]:
         return {

@@ -10,14 +10,15 @@ import numpy as np
 
 from .. import engine
 from ..choice import Choice, Figures, choice_for_map
-from ..engine import Classified, Particles, Reconstruction, Runtime, Settings
-from ..engine.models.maps.records import FILAMENTS
-from ..engine.operators.symmetry import point_group
+from ..engine import Classified, Particles, Reconstruction, ReferenceMap, Runtime, Settings
+from ..engine.models.maps.records import AUTO, FILAMENTS, MOST_STATES, check_map_options
+from ..engine.models.maps.view_classes import view_classes
 from ..engine.parallel.pool import Pool
 from ..errors import InputError
 from ..io import ParticleSet, maps, outputs, relion
 from ..io.columns import as_numbers
 from ..io.metadata import relion_metadata
+from ..io.next_steps import DARK_PARTICLES, relion_commands
 from ..io.stacks import FORMATS, split_format
 from ..io.star import read_blocks
 from ..report.reconstruction import map_findings, map_warnings, write_map_report
@@ -25,6 +26,7 @@ from .folder import OUTPUTS
 from .inherited import InheritedOptions
 from .subset import FinishedRun, run_of
 
+CLASS_NUMBER = "rlnClassNumber"
 SELECTED = "rlnSelected"  # in a STAR file of classified particles, 0 keeps one out of the start
 #: The fields of `Classified` that every fingerprint covers, in the order of release 0.3.
 _DIGESTED = ("labels", "psi", "origins", "mirrored", "good", "diameter", "ids")
@@ -88,12 +90,7 @@ def _listed_classes(path: Path, classes: Sequence[int] | None) -> Classified:
     blocks = read_blocks(path)
     has_particles = any("rlnImageName" in table for table in blocks.values())
     table = relion_metadata(path, blocks).table if has_particles else {}
-    if not table.keys() >= {"rlnClassNumber", "rlnAnglePsi"}:
-        raise InputError(
-            f"{path} has no particles with _rlnClassNumber and _rlnAnglePsi; classify them first, "
-            "and give that run's folder or its _data.star"
-        )
-    count = len(table["rlnImageName"])
+    count = len(table.get("rlnImageName", ()))
 
     def column(label: str, default: float = 0) -> np.ndarray:
         values = as_numbers(table[label]) if label in table else np.full(count, default)
@@ -101,13 +98,25 @@ def _listed_classes(path: Path, classes: Sequence[int] | None) -> Classified:
             raise InputError(f"{path}: _{label} holds something that is no number; mend the file")
         return values
 
+    angles = np.radians([column(f"rlnAngle{name}") for name in ("Rot", "Tilt", "Psi")]).T
+    in_3d = bool((angles[:, :2] != angles[:1, :2]).any())
+    if "rlnAnglePsi" not in table or not (in_3d or CLASS_NUMBER in table):
+        raise InputError(
+            f"{path} has no particles with _{CLASS_NUMBER} and _rlnAnglePsi, or with 3D angles; "
+            "classify them first, and give that run's folder or its _data.star"
+        )
     if "rlnHelicalTubeID" in table:
         raise InputError(f"{path}: {FILAMENTS}")
-    numbers = column("rlnClassNumber").astype(int)
+    if classes is not None and CLASS_NUMBER not in table:
+        raise InputError(f"{path} has no _{CLASS_NUMBER}; leave out --classes")
+
+    numbers = column(CLASS_NUMBER, 1).astype(int)
     ids, labels, sizes = np.unique(numbers, return_inverse=True, return_counts=True)
     good = (numbers > 0) & (column(SELECTED, 1) > 0) & (column(outputs.DUPLICATE) == 0)
     if classes is not None:
         good &= Choice(classes).apply(Figures(ids, sizes))[labels]
+    if in_3d:
+        return view_classes(angles, good)
     return Classified(
         labels=labels,
         psi=np.radians(column("rlnAnglePsi")),
@@ -123,10 +132,15 @@ class Reconstruct:
     classified: Classified
     symmetry: str = "C1"
     seed: int = 0
-    files: list[Path] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)  # the reference's, if there is one
+    states: int | str = 1
+    reference: ReferenceMap | None = None
+    flip_hand: bool = False
 
     def __post_init__(self) -> None:
-        point_group(self.symmetry)
+        symmetry, states = check_map_options(self.symmetry, self.states)
+        object.__setattr__(self, "symmetry", symmetry)
+        object.__setattr__(self, "states", states)
         Settings(duplicate_distance=self.classified.duplicate_distance)
 
     @property
@@ -134,15 +148,23 @@ class Reconstruct:
         classified = {name: getattr(self.classified, name) for name in _DIGESTED}
         if self.classified.duplicate_distance is not None:
             classified["duplicate_distance"] = float(self.classified.duplicate_distance)
-        return {
+        parameters: dict[str, Any] = {
             "command": "reconstruct",
             "classified": classified,
-            "symmetry": self.symmetry.upper(),
+            "symmetry": self.symmetry,
             "seed": self.seed,
         }
+        if self.states != 1:
+            parameters["states"] = self.states
+        if self.reference is not None:
+            parameters["reference"] = self.reference
+        if self.flip_hand:
+            parameters["flip_hand"] = True
+        return parameters
 
     def extras(self, source: ParticleSet) -> list[str]:
-        return list(maps.FILES)
+        most = MOST_STATES if self.states == AUTO else int(self.states)
+        return [*maps.FILES, *maps.state_names(most)]
 
     def released_fingerprint(self, source: ParticleSet) -> None:
         return None
@@ -156,39 +178,102 @@ class Reconstruct:
 
     def compute(self, particles: Particles, runtime: Runtime) -> Reconstruction:
         return engine.reconstruct(
-            particles, self.classified, symmetry=self.symmetry, seed=self.seed, runtime=runtime
+            particles,
+            self.classified,
+            symmetry=self.symmetry,
+            seed=self.seed,
+            runtime=runtime,
+            states=self.states,
+            reference=self.reference,
+            flip_hand=self.flip_hand,
         )
 
     def load(self, source: ParticleSet, home: Path) -> Reconstruction:
-        return maps.load_reconstruction(home / maps.ARCHIVE)
+        return maps.load_uncropped(home, source.particles.box, source.particles.pixel_size)
 
     def write(
         self, result: Reconstruction, source: ParticleSet, folder: Path, home: Path, pool: Pool
     ) -> None:
         source = replace(source, table=relion.with_groups(source))
-        outputs.write_posed(folder, source, result.particles)
+        state_files = [files.particles for files in maps.state_files(result) if result.states]
+        outputs.write_posed(folder, source, result.particles, state_files)
         maps.write_maps(folder, result, source.particles.box, source.particles.pixel_size)
         write_map_report(folder / "report.html", result, source, home)
 
+    def hand_over(
+        self, result: Reconstruction, source: ParticleSet, home: Path
+    ) -> tuple[list[str], dict[str, Any]]:
+        count = len(maps.state_files(result))
+        commands = [relion_commands(result, source, home, state) for state in range(count)]
+        lines = []
+        for number, each in enumerate(commands, 1):
+            subject = f"state {number}" if count > 1 else "the map"
+            lines.append(f"To refine {subject} in RELION:")
+            lines += [f"    {command}" for command in each.refine]
+        if result.dark:
+            lines.insert(0, DARK_PARTICLES)
+        return lines, {"relion": [each._asdict() for each in commands]}
+
     def summarise(self, result: Reconstruction, home: Path) -> tuple[list[str], dict[str, Any]]:
         selected, warnings = int(result.particles.selected.sum()), map_warnings(result)
+        states = _state_entries(result)
+        map_lines = [
+            f"State {number}, of {state['particles']:,} particles: {home / state['files']['map']}"
+            for number, state in enumerate(states, 1)
+        ]
         lines = [
             *map_findings(result),
             *(f"Warning: {line}" for line in warnings),
             f"Map: {home / 'map.mrc'}",
+            *(map_lines if result.states else []),
             f"{selected:,} selected, with their poses: {home / 'selected.star'}",
             f"Report: {home / 'report.html'}",
         ]
-        names = "reliable", "reason", "explained", "agreement", "scf", "tilt", "diameter"
+        names = "reliable", "reason", "remedy", "explained", "agreement", "scf", "tilt", "diameter"
         return lines, {
             "command": "reconstruct",
             "settings": {
-                "symmetry": result.symmetry,
+                "symmetry": self.symmetry,
                 "seed": self.seed,
                 "duplicate_distance": self.classified.duplicate_distance,
+                "states": self.states,
+                "reference": str(self.files[0].absolute()) if self.files else None,
+                "flip_hand": self.flip_hand,
             },
             **{name: getattr(result, name) for name in (*names, "band_limit")},
             "resolution": min(result.resolution, outputs.UNKNOWN),
+            "at_nyquist": bool(result.at_nyquist),
+            "symmetry": result.symmetry,
+            "symmetries": _symmetry_entries(result),
+            "likely_symmetry": result.likely_symmetry or None,
+            "states": states,
+            "blend": float(result.blend),
+            "dark": bool(result.dark),
             "selected": selected,
             "warnings": warnings,
         }
+
+
+def _symmetry_entries(result: Reconstruction) -> list[dict[str, Any]]:
+    tried = result.symmetries
+    if tried is None:
+        return []
+    return [
+        {"symmetry": str(name), "margin": float(margin), "error": float(error)}
+        for name, margin, error in zip(tried.names, tried.margins, tried.errors)
+    ]
+
+
+def _state_entries(result: Reconstruction) -> list[dict[str, Any]]:
+    states = result.each_state
+    found = result.particles
+    labels = np.zeros(len(found.selected), int) if result.states is None else found.states
+    return [
+        {
+            "particles": int(np.count_nonzero(found.selected & (labels == state))),
+            "resolution": min(float(states.resolution[state]), outputs.UNKNOWN),
+            "symmetry": str(states.symmetries[state]),
+            "files": {role: name for role, name in files._asdict().items() if name},
+        }
+        for state, files in enumerate(maps.state_files(result))
+    ]

@@ -41,7 +41,7 @@ class Task(Protocol[Result]):
         """What decides the result. Defaults are left out, so that later options change nothing."""
 
     def extras(self, source: ParticleSet) -> list[str]:
-        """Return those of the folder's `EXTRAS` that `write` makes."""
+        """Return those of the folder's `EXTRAS`, and the states' files, that `write` may make."""
 
     def released_fingerprint(self, source: ParticleSet) -> str | None:
         """Return the fingerprint that release 0.1 gave this job, if it could run it."""
@@ -64,6 +64,11 @@ class Task(Protocol[Result]):
 
     def summarise(self, result: Result, home: Path) -> tuple[list[str], dict[str, Any]]:
         """Return lines for the log and entries for run.json."""
+
+    def hand_over(
+        self, result: Result, source: ParticleSet, home: Path
+    ) -> tuple[list[str], dict[str, Any]]:
+        """Likewise for the next program's commands, which change when the images move."""
 
 
 @dataclass(frozen=True)
@@ -203,6 +208,7 @@ class Job:
         with folder.staging() as staging, open_pool(Runtime(runtime.threads)) as pool:
             linked = with_links(source, staging, self.out)
             task.write(result, linked, staging, self.out, pool)
+            advice, commands = task.hand_over(result, linked, self.out)
             runtime.seconds["write"] = time.perf_counter() - started
             record = {
                 "polargmm": __version__,
@@ -212,6 +218,7 @@ class Job:
                 "pixel_size": source.particles.pixel_size,
                 CTF_CORRECTED: source.particles.ctf is not None,
                 **entries,
+                **commands,
                 "ranks": runtime.comm.size if runtime.comm else 1,
                 "threads": runtime.threads,
                 "seconds": {stage: round(wall, 4) for stage, wall in runtime.seconds.items()},
@@ -220,7 +227,7 @@ class Job:
         if linked is not source:
             root = linked.located.roots[0]
             lines.append(f"Images are named by links in {self.out / LINKS}; run RELION in {root}.")
-        log.info("\n".join(lines))
+        log.info("\n".join(lines + advice))
 
     def _rewrite(
         self, task: Task, source: ParticleSet, folder: OutputFolder, runtime: Runtime
@@ -228,8 +235,10 @@ class Job:
         record = {**read_record(self.out), "input": str(source.path.absolute())}
         with folder.staging() as staging, open_pool(Runtime(runtime.threads)) as pool:
             linked = with_links(source, staging, self.out)
-            task.write(task.load(source, self.out), linked, staging, self.out, pool)
-            folder.publish(record)
+            result = task.load(source, self.out)
+            task.write(result, linked, staging, self.out, pool)
+            _, commands = task.hand_over(result, linked, self.out)
+            folder.publish({**record, **commands})
 
 
 def _check_one_line(name: str, remedy: str) -> None:

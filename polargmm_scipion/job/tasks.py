@@ -124,6 +124,11 @@ class Classify:
         save_model(folder / "model.npz", result.model)
         save_result(folder / "result.npz", result)
 
+    def hand_over(
+        self, result: Classification, source: ParticleSet, home: Path
+    ) -> tuple[list[str], dict[str, Any]]:
+        return [], {}
+
     def summarise(self, result: Classification, home: Path) -> tuple[list[str], dict[str, Any]]:
         classes, wanted = result.classes, self.settings.classes
         count, kept = len(classes.sizes), int(classes.sizes.sum())
@@ -230,6 +235,11 @@ class Center:
     ) -> None:
         outputs.write_centered(folder, source, result.origins, result.rejection)
         np.save(folder / "origins.npy", result.origins * _own_pixels(source))
+
+    def hand_over(
+        self, result: Centered, source: ParticleSet, home: Path
+    ) -> tuple[list[str], dict[str, Any]]:
+        return [], {}
 
     def summarise(self, result: Centered, home: Path) -> tuple[list[str], dict[str, Any]]:
         rejected = int(np.count_nonzero(result.rejection))

@@ -24,9 +24,18 @@ from .test_runtime import Shelf
 C1 = point_group("C1")
 
 
-@pytest.mark.parametrize("name", ["C3", "D2", "D7", "T", "O", "I"])
+@pytest.mark.parametrize("name", ["C3", "D2", "D7", "T", "O", "I", "I1", "I2", "i3", "I4"])
 def test_point_groups_are_in_relions_setting(name, tmp_path):
-    command = ["relion_refine", "--sym", name, "--print_symmetry_ops", "--i", "x", "--o", "x"]
+    command = [
+        "relion_refine",
+        "--sym",
+        name.upper(),
+        "--print_symmetry_ops",
+        "--i",
+        "x",
+        "--o",
+        "x",
+    ]
     text = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
     blocks = re.findall(r"R\(\d+\)=((?:\s+-?\d[-\d.e]*){9})", text)
     theirs, ours = np.array([block.split() for block in blocks], float), point_group(name)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ab_initio import first_map
+from ..averaging.final_maps import StateMembers, final_maps
 from ..em import run_em
 from ..estep.plan import FINE_SCREEN_CYCLES
 from ..inputs import Particles, Settings
@@ -24,7 +25,7 @@ from ..selection.forecast import best_cut
 from ..selection.map_scores import score_picks
 from ..shapes import OUTLINE_CYCLES
 from ..validation.baseline import Baseline, centring_shifts, left_out_evidence
-from ..validation.coverage import coverage, sampling_factor
+from ..validation.coverage import COARSE_RADIUS, coverage, sampling_factor
 from ..validation.verdict import verdict
 
 
@@ -97,7 +98,8 @@ def reconstruct(
                 run.prepare, first, references, starters, sampler.halves, run.checkpointer, report
             )
             angles = band.euler_angles(matches)
-            scf = sampling_factor(directions_of(angles[starters & (rejection == 0)]), group)
+            directions = directions_of(angles[starters & (rejection == 0)])
+            scf = sampling_factor(directions, group, radius=COARSE_RADIUS)
             reliable, reason = verdict(baseline.significance, explained, scf, agreement)
             duplicate = run.duplicates_among(matches, rejection)
             # A map that may be wrong has no say in which particles are good.
@@ -108,19 +110,17 @@ def reconstruct(
         with monitor.stage("finish"):
             last = _last_model(sampler, first, selected)
             run_em(last, [seed], run.checkpointer, "finish")
-            refined = last.sample.gather_table(last.found.matches)
-            angles[last.sample.all_rows] = last.band.euler_angles(refined)
-            shifts = np.zeros(len(particles), complex)
-            shifts[last.sample.all_rows] = refined.shifts
 
-    maps = last.maps
+        with monitor.stage("maps") as report:
+            rows = np.flatnonzero(selected)
+            members = StateMembers.of(last, rows, sampler.halves)
+            final = final_maps(run.prepare, [members], sampler.halves, run.checkpointer, report)
+            angles[rows] = final.angles[rows]
+
     band_limit = run.diameter / last.band.cycles
     return Reconstruction(
-        volume=maps.joined(),
-        half_maps=maps.maps,
-        voxel_size=maps.cube.side / maps.cube.size,
-        fsc=maps.fsc(),
-        resolution=max(maps.resolution(), band_limit),
+        **final.maps[0]._asdict(),
+        voxel_size=particles.pixel_size,
         band_limit=band_limit,
         diameter=run.diameter,
         symmetry=symmetry.upper(),
@@ -131,7 +131,7 @@ def reconstruct(
         **coverage(directions_of(angles[selected]), group)._asdict(),
         particles=Poses(
             angles=angles,
-            origins=run.prepare.in_pixels(shifts),
+            origins=run.prepare.in_pixels(final.shifts),
             halves=sampler.halves,
             scores=scores,
             selected=selected,
@@ -141,6 +141,7 @@ def reconstruct(
         classes=baseline.nearest_projections(references[0]),
         repairs=np.array(run.prepare.repairs, str),
         doubts=np.array(run.doubts, str),
+        dark=run.prepare.polarity < 0,
     )
 
 
@@ -180,4 +181,5 @@ def _costs(particles: Particles, good: int) -> dict[str, float]:
         "refine": first * MATCHING_COST,
         "score": len(particles) * (reading + MATCHING_COST / 2),
         "finish": min(good, LAST_REFINEMENT.particles) * (reading + MATCHING_COST),
+        "maps": 3 * good * reading,
     }

@@ -104,11 +104,17 @@ class Slicer:
         return grids.reshape(len(values), *[len(self._waves)] * 3)
 
 
-def resampled(maps: np.ndarray, side: float, places: np.ndarray) -> np.ndarray:
-    """Interpolate maps that span `side` at `places` along each axis. Beyond, they are zero."""
+def resampled(
+    maps: np.ndarray, side: float, places: np.ndarray, cycles: float = np.inf
+) -> np.ndarray:
+    """Interpolate maps that span `side` at `places` along each axis. Beyond, they are zero.
+
+    Waves of so many `cycles` along a side, or more, are left out.
+    """
     steps = np.arange(maps.shape[-1]) - maps.shape[-1] // 2
     apart = places[:, None] / side - steps / len(steps)
-    waves = np.cos(2 * np.pi * apart[..., None] * steps).mean(axis=2)
+    kept = steps[np.abs(steps) < cycles]
+    waves = np.cos(2 * np.pi * apart[..., None] * kept).sum(axis=2) / len(steps)
     return along_axes(maps, (waves * (np.abs(places[:, None]) < side / 2)).astype("f4"))
 
 

@@ -17,12 +17,17 @@ _POLYHEDRA: dict[str, list] = {
     "T": [(3, _Z), (2, (0, 2**0.5, 1))],
     "O": [(4, _Z), (3, (1, 1, 1))],
     "I": [(2, _Z), (5, (1, 0, _GOLDEN)), (3, (0, 1, _GOLDEN**2))],
+    "I1": [(2, _Z), (5, (0, 1, _GOLDEN)), (3, (1, 0, _GOLDEN**2))],
+    "I3": [(5, _Z), (2, (-1, 0, _GOLDEN))],
+    "I4": [(5, _Z), (2, (1, 0, _GOLDEN))],
 }
+_POLYHEDRA["I2"] = _POLYHEDRA["I"]
+GROUP_NAMES = f"Cn or Dn with n up to {MAX_ORDER}, T, O, I, or I1 to I4"
 _OFF_AXIS = np.array([0.11, 0.07, 1])  # a direction that no group leaves in place
 
 
 def point_group(name: str) -> np.ndarray:
-    """Return the (order, 3, 3) rotations of Cn, Dn, T, O or I, the identity first."""
+    """Return the (order, 3, 3) rotations of one of the `GROUP_NAMES`, the identity first."""
     axial = re.fullmatch(r"([CD])([1-9]\d?)", name.upper())
     generators = _POLYHEDRA.get(name.upper(), [])
     if axial and int(axial[2]) <= MAX_ORDER:
@@ -30,9 +35,7 @@ def point_group(name: str) -> np.ndarray:
         if axial[1] == "D":
             generators.append((2, _X))
     if not generators:
-        raise InputError(
-            f"the symmetry is {name!r}; give Cn or Dn with n up to {MAX_ORDER}, T, O or I"
-        )
+        raise InputError(f"the symmetry is {name!r}; give {GROUP_NAMES}")
     turns = [
         2 * np.pi / order * np.divide(axis, np.linalg.norm(axis)) for order, axis in generators
     ]

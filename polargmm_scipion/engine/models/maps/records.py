@@ -10,10 +10,35 @@ from ....errors import InputError
 from ...inputs import Particles, Settings
 from ...operators.fourier import soft_disc
 from ...operators.slices import CUBE_SIDE, lengths, resampled
+from ...operators.symmetry import GROUP_NAMES, point_group
 from ...results import Classification
 
 FEWEST_PARTICLES = 200  # about one for each direction in the last band of a start
 FILAMENTS = "these are segments of filaments; give them to a helical reconstruction"
+AUTO = "auto"  # in place of a symmetry or a number of states, it has the particles choose
+MOST_STATES = 6  # a limit on time, for each state has a refinement of its own
+
+
+def check_map_options(symmetry: str, states: int | str) -> tuple[str, int | str]:
+    """Return both in their standard spelling, such as ("D7", 2), or raise InputError."""
+    symmetry = symmetry.strip()
+    if symmetry.lower() == AUTO:
+        symmetry = AUTO
+    else:
+        try:
+            point_group(symmetry)
+        except InputError:
+            raise InputError(
+                f"the symmetry is {symmetry!r}; give {GROUP_NAMES}, or {AUTO} to have it found"
+            ) from None
+        symmetry = symmetry.upper()
+
+    choices: dict[str, int | str] = {str(count): count for count in range(1, MOST_STATES + 1)}
+    choices[AUTO] = AUTO
+    count = choices.get(str(states).strip().lower())
+    if count is None:
+        raise InputError(f"the number of states is {states!r}; give 1 to {MOST_STATES}, or {AUTO}")
+    return symmetry, count
 
 
 @dataclass(frozen=True)
@@ -147,14 +172,18 @@ class MapTests:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """The result of `reconstruct`. Maps are indexed [z, y, x], and the molecule is bright."""
+    """The result of `reconstruct`. Maps are indexed [z, y, x], and the molecule is bright.
 
-    volume: np.ndarray  # both halves under their Wiener filter
-    half_maps: np.ndarray  # (2, size, size, size), unfiltered
+    The maps span the particles' box, on RELION's grey scale. They have the particles' pixel size,
+    unless they come from the archive of a large box, or from release 0.3.
+    """
+
+    volume: np.ndarray  # both halves under their Wiener filter, in a soft spherical mask
+    half_maps: np.ndarray  # (2, size, size, size), unfiltered and unmasked
     voxel_size: float  # Å
-    fsc: np.ndarray  # shell i is at i / (size * voxel_size) 1/Å
-    resolution: float  # Å; never finer than the band limit, and inf without signal
-    band_limit: float  # Å
+    fsc: np.ndarray  # of the halves in that mask; shell i is at i / (size * voxel_size) 1/Å
+    resolution: float  # Å; two of the particles' pixels if `at_nyquist`, and inf without signal
+    band_limit: float  # Å; the finest detail that the poses were fitted to
     diameter: float  # Å
     symmetry: str
     reliable: bool
@@ -181,6 +210,20 @@ class Reconstruction:
     flipped: bool = False  # the hand was reversed at the end
     on_axes: bool = True  # False if the reference's frame is not RELION's setting of the symmetry
     dark: bool = False  # the particles are, though the maps are bright
+    at_nyquist: bool = False  # the FSC never falls, so the resolution is that or better
+    centre: np.ndarray | None = None  # x, y and z of the mask in Å; None for the middle
+
+    @property
+    def each_state(self) -> States:
+        """The `states`, or the only map as one."""
+        return self.states or States(
+            volumes=self.volume[None],
+            half_maps=self.half_maps[None],
+            fsc=self.fsc[None],
+            resolution=np.array([self.resolution]),
+            symmetries=np.array([self.symmetry]),
+            supported=True,
+        )
 
     def resampled(self, volume: np.ndarray, box: int, voxel_size: float) -> np.ndarray:
         """Return one of the maps on another grid, fading out at the edge of its own."""
@@ -188,4 +231,4 @@ class Reconstruction:
         side = len(volume) * self.voxel_size
         edge = side * (1 - 2 / CUBE_SIDE)  # half within the map's ball, and half beyond
         mask = soft_disc(lengths(places, places), side / 2 - edge, edge)
-        return resampled(volume, side, places) * mask
+        return resampled(volume, side, places, cycles=side / (2 * voxel_size)) * mask

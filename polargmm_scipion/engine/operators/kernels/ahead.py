@@ -15,6 +15,7 @@ import numpy as np
 
 from .compiler import announcing, cache_folder, underway
 from .expansion import Expansion, expand_rows, synthesise_rows
+from .gridding import add_rotated, insert_slices
 from .images import add_turned, normalise, whiten
 from .likelihood import PAIR, Level, Priors, Templates
 from .residuals import stretch
@@ -78,6 +79,8 @@ def signatures() -> dict[Any, tuple[Any, ...]]:
         stretch: (matrix, rows, rows, cube),
         transform_back: (spectra, 0, cubes, table, points, cube),
         add_turned: (cube, vector, marks, matrix, rows, matrix),
+        insert_slices: (spectra, matrix, rows, matrix, cube, 0, 0, cubes),
+        add_rotated: (cubes, cube, 0.0, 0, 0, cubes),
         screen: (matrix, matrix, pairs, table, points, level, level, priors, 0),
         weigh: (matrix, matrix, pairs, (level, level), table, np.empty(1), priors, 0, True),
     }
