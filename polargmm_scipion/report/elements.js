@@ -28,6 +28,19 @@ function note(node, words, alert = false) {
   node.classList.toggle("alert", alert);
 }
 
+async function copy(source, control) {
+  getSelection().selectAllChildren(source);
+  let copied = true;
+  try {
+    await navigator.clipboard.writeText(source.textContent);
+  } catch {
+    copied = document.execCommand("copy"); // a page served over plain HTTP has no clipboard
+  }
+  if (copied) getSelection().removeAllRanges();
+  control.textContent = copied ? "Copied" : "Ctrl+C";
+  setTimeout(() => (control.textContent = "Copy"), 1500);
+}
+
 const grouped = new Intl.NumberFormat("en-US").format;
 const counted = (count, one, many) => `${grouped(count)} ${count === 1 ? one : many}`;
 const measured = (value, unit) => (value === null ? "–" : value.toFixed(1) + unit);

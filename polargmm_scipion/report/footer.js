@@ -25,19 +25,6 @@ function findMovedRun(found) {
   sibling.src = "classes.png";
 }
 
-async function copy(source, control) {
-  getSelection().selectAllChildren(source);
-  let copied = true;
-  try {
-    await navigator.clipboard.writeText(source.textContent);
-  } catch {
-    copied = document.execCommand("copy"); // a page served over plain HTTP has no clipboard
-  }
-  if (copied) getSelection().removeAllRanges();
-  control.textContent = copied ? "Copied" : "Ctrl+C";
-  setTimeout(() => (control.textContent = "Copy"), 1500);
-}
-
 /** Return a function that spells classes' ids in Scipion, which can be those of their references. */
 function scipionNumbering() {
   const { scipion } = byId("ids").dataset;
