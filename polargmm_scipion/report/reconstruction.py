@@ -1,99 +1,120 @@
-"""What a reconstruction found, in sentences and as a page."""
+"""The page of a 3D map. Its words are plain HTML, and its scripts draw the rest."""
 
 from __future__ import annotations
 
-import base64
+import re
 from html import escape
 from pathlib import Path
-
-import numpy as np
+from typing import Iterable, Sequence
 
 from ..engine import Reconstruction
-from ..findings import percent, sentences
 from ..io import ParticleSet
-from ..plots.particles import kept_by_micrograph
-from ..plots.reconstruction import directions_chart, fsc_chart, sections
-from .charts import chart_data
+from .map_data import map_data
+from .map_sentences import (
+    Step,
+    headline,
+    map_findings,
+    map_warnings,
+    nats,
+    next_steps,
+    particulars,
+)
 from .page import assemble, run_name
-from .pictures import small_picture
 
-VOXELS = 72  # across the volume whose surface the page draws
+__all__ = ["map_findings", "map_warnings", "write_map_report"]
 
-
-def map_findings(result: Reconstruction) -> list[str]:
-    """The verdict comes first."""
-    return _verdict(result) + sentences(result.repairs)
+STYLES = "page.css", "map.css"
+#: They share one scope, and map.js sets the others going.
+SCRIPTS = "elements.js", "charts.js", "map-mesh.js", "map-render.js", "map-viewer.js", "map.js"
 
 
-def map_warnings(result: Reconstruction) -> list[str]:
-    return sentences(result.doubts) + _missing_directions(result)
+def write_map_report(
+    path: Path,
+    result: Reconstruction,
+    source: ParticleSet,
+    home: Path,
+    commands: Sequence[tuple[str, str]] = (),
+    files: Sequence[tuple[str, str]] = (),
+) -> None:
+    """Write the page, as one file that needs no other. `home` is the run's folder.
 
-
-def _verdict(result: Reconstruction) -> list[str]:
-    if not result.reliable:
-        advice = "Check the symmetry." if result.symmetry != "C1" else "Give a symmetry, if any."
-        return [
-            f"No reliable map: {result.reason}.",
-            f"{advice} More particles or other views may help. The selection is left as it was.",
-        ]
-    found, limited = result.particles, result.resolution <= result.band_limit
-    return [
-        f"The map is reliable: {result.reason}.",
-        f"Its resolution is {result.resolution:.1f} Å{', the finest that was tried' * limited}, "
-        f"with symmetry {result.symmetry}. Its hand is arbitrary: it may be the mirror image.",
-        f"{percent(found.selected.sum(), len(found.selected))} of the picks match it.",
-    ]
-
-
-def _missing_directions(result: Reconstruction) -> list[str]:
-    if not result.tilt:
-        return []
-    doubt = "" if result.reliable else " These figures rest on poses that may be wrong."
-    return [
-        f"Directions of view are missing: SCF* is {result.scf:.2f}. Tilting the stage by "
-        f"{result.tilt}° would raise it to {result.tilted_scf:.2f}.{doubt}"
-    ]
-
-
-def write_map_report(path: Path, result: Reconstruction, source: ParticleSet, home: Path) -> None:
-    """Write the page, as one file that needs no other. `home` gives it its title."""
-    found, classes, (projections, slices) = result.particles, result.classes, sections(result)
-    names, counted = (
-        source.table.get("rlnMicrographName"),
-        ~found.duplicate & (found.rejection == 0),
-    )
-    micrographs = kept_by_micrograph(found.selected, counted, source.particles, names, "Selected")
-    charts = fsc_chart(result), directions_chart(result), micrographs
-    pairs = zip(classes.ids, classes.averages, classes.projections)
-    low, high = np.min(list(slices.values())), np.max(list(slices.values()))
-    for image in slices.values():  # so that they share a grey scale
-        image[0, 0], image[-1, -1] = low, high
-    data = {
-        "surface": _surface(result),
-        "charts": [chart_data(chart) for chart in charts],
-        "projections": [[name, small_picture(image)] for name, image in projections.items()],
-        "slices": [[name, small_picture(image)] for name, image in slices.items()],
-        "classes": [[f"Class {number}", *map(small_picture, two)] for number, *two in pairs],
-    }
-    verdict, *findings = map(escape, map_findings(result))
+    `commands` are (label, command) pairs that go on from the map, and are shown if it is reliable.
+    `files` are (name, phrase) pairs.
+    """
+    folder = home.resolve()
     text = assemble(
         "map.html",
-        ("page.css", "map.css"),
-        ("elements.js", "charts.js", "map.js"),
-        data,
-        title=escape(run_name(home.resolve())),
-        kind="reliable" if result.reliable else "doubtful",
-        verdict=verdict,
-        findings=" ".join(findings),
-        warnings=escape(" ".join(map_warnings(result))),
+        STYLES,
+        SCRIPTS,
+        map_data(result, source),
+        title=escape(run_name(folder)),
+        kind=_kind(result),
+        headline=escape(headline(result)),
+        grounds=_grounds(result),
+        warnings=_items(map_warnings(result)),
+        findings=_items(particulars(result)),
+        steps="".join(map(_step, next_steps(result, commands))),
+        symmetries=_symmetries(result),
+        files=_files(folder, files),
     )
+    # A file name need not be valid Unicode.
     path.write_text(text, encoding="utf-8", errors="replace")
 
 
-def _surface(result: Reconstruction) -> dict[str, object]:
-    """Return the map's positive part as bytes, and a level that encloses its dense parts."""
-    side = result.voxel_size * len(result.volume)
-    volume = result.resampled(result.volume, VOXELS, side / VOXELS).clip(0)
-    levels = (255 * volume / (volume.max() + 1e-30)).astype(np.uint8)
-    dense = np.average(levels, weights=np.square(levels, dtype=float) + 1e-9)
-    return {"size": VOXELS, "level": 0.6 * dense, "voxels": base64.b64encode(levels.data).decode()}
+def _kind(result: Reconstruction) -> str:
+    if not result.reliable:
+        return "doubtful"
+    return "blend" if result.blend else "reliable"
+
+
+def _grounds(result: Reconstruction) -> str:
+    """List the verdict's tests, or its reason if the result has no record of them."""
+    if result.tests is None:
+        return _test(result.reliable, result.reason)
+    return "".join(map(_test, result.tests.passed, result.tests.findings))
+
+
+def _test(passed: bool, clause: str) -> str:
+    outcome, sign = ("passed", "✓") if passed else ("failed", "✕")
+    mark = f'<span role="img" aria-label="{outcome}">{sign}</span>'
+    sentence = f"{clause[:1].upper()}{clause[1:]}."
+    return f'<li class="{outcome}">{mark}{escape(sentence)}</li>'
+
+
+def _step(step: Step) -> str:
+    if not step.command:
+        return f"<li>{escape(step.words)}</li>"
+    unbroken = re.sub(r"\S+", r"<span>\g<0></span>", escape(step.command))
+    command = f"<code>{unbroken}</code><button>Copy</button>"
+    return f'<li>{escape(step.words)} <span class="command">{command}</span></li>'
+
+
+def _symmetries(result: Reconstruction) -> str:
+    tried = result.symmetries
+    if tried is None:
+        return ""
+    rows = []
+    for place, name in enumerate(tried.names):
+        margin = f"{nats(tried.margins[place])} ± {nats(tried.errors[place])}" if place else "best"
+        remark = {result.likely_symmetry: "likely", result.symmetry: "imposed"}.get(name, "")
+        rows.append(_row("td", [name, margin, remark]))
+    return (
+        '<section id="symmetries"><h2>Symmetries tried</h2>'
+        f"<table><thead>{_row('th', ['Group', 'Short of the best', ''])}</thead>"
+        f"<tbody>{''.join(rows)}</tbody></table>"
+        '<p class="note">Evidence of left-out particles, in nats a particle, with its standard '
+        "error. A margin of less than two errors may be chance.</p></section>"
+    )
+
+
+def _files(folder: Path, files: Sequence[tuple[str, str]]) -> str:
+    entries = "".join(f"<dt>{escape(name)}</dt><dd>{escape(phrase)}</dd>" for name, phrase in files)
+    return f"<p>They were written to <code>{escape(str(folder))}</code></p><dl>{entries}</dl>"
+
+
+def _row(tag: str, cells: Iterable[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _items(lines: Iterable[str]) -> str:
+    return "".join(f"<li>{escape(line)}</li>" for line in lines)

@@ -1,0 +1,222 @@
+"""What a reconstruction found and what to do next, in sentences for the log and the page."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Sequence
+
+import numpy as np
+
+from ..engine import Reconstruction
+from ..engine.models.maps.halves import FSC_THRESHOLD
+from ..engine.models.maps.records import Poses
+from ..findings import percent, sentences
+from ..plots.reconstruction import state_shares
+from ..plots.sections import state_title
+
+RUNNERS_UP = 3  # symmetries that a sentence names; the page has them all
+
+
+class Step(NamedTuple):
+    """Something to do next."""
+
+    words: str
+    command: str = ""  # or an option, to copy
+
+
+def map_findings(result: Reconstruction) -> list[str]:
+    """The verdict comes first."""
+    remedy = [] if result.reliable else [_remedy(result)]
+    return [f"{headline(result)}: {result.reason}.", *remedy, *particulars(result)]
+
+
+def map_warnings(result: Reconstruction) -> list[str]:
+    return [*sentences(result.doubts), *_blend(result), *_missing_directions(result)]
+
+
+def headline(result: Reconstruction) -> str:
+    if not result.reliable:
+        return "No reliable map"
+    return "The map is reliable, as a blend of states" if result.blend else "The map is reliable"
+
+
+def particulars(result: Reconstruction) -> list[str]:
+    """Return the findings beside the verdict. Those that rest on the poses need a reliable map."""
+    if result.reliable:
+        topics = [_resolution, _symmetry, _states, _matching, _enough_directions, _hand]
+    else:
+        topics = [_selection_stays, _symmetry, _states]
+    lines = [line for topic in (*topics, _frame, _contrast) for line in topic(result)]
+    return lines + sentences(result.repairs)
+
+
+def next_steps(result: Reconstruction, commands: Sequence[tuple[str, str]]) -> list[Step]:
+    """What would improve the map comes before the (label, command) pairs that go on from it."""
+    if not result.reliable:
+        return [Step(_remedy(result))]
+    steps = []
+    if result.likely_symmetry:
+        words = "To impose the likely symmetry, reconstruct again with"
+        steps.append(Step(words, f"--symmetry {result.likely_symmetry}"))
+    if result.blend:
+        steps.append(Step("To get a map of each state, reconstruct again with", "--states auto"))
+    steps += [Step(label, command) for label, command in commands]
+    if not commands:
+        steps.append(Step("Refine the selected particles in 3D, with this map as the reference."))
+    if not result.has_reference:
+        how = "without" if result.flipped else "with"
+        words = f"If the map proves to be the mirror image, reconstruct again {how}"
+        steps.append(Step(words, "--flip-hand"))
+    return steps
+
+
+def counted_picks(poses: Poses) -> np.ndarray:
+    """Mark the picks that could have been selected: neither duplicates nor rejected."""
+    return ~poses.duplicate & (poses.rejection == 0)
+
+
+def nats(value: float) -> str:
+    """Write a margin of evidence, or its error, to about two figures."""
+    decimals = 3 if value < 0.1 else 2 if value < 1 else 1
+    return f"{value:.{decimals}f}"
+
+
+def _remedy(result: Reconstruction) -> str:
+    if result.remedy:
+        return result.remedy
+    symmetry = "Give a symmetry, if any." if result.symmetry == "C1" else "Check the symmetry."
+    return f"{symmetry} More particles may help."
+
+
+def _selection_stays(result: Reconstruction) -> list[str]:
+    return ["The selection is left as it was."]
+
+
+def _resolution(result: Reconstruction) -> list[str]:
+    if result.states is not None:
+        return []  # each state has its own
+    words = f"Its resolution is {_angstroms(result.resolution, result.fsc)}"
+    if not _stays_above_threshold(result.fsc):
+        return [f"{words}."]
+    reaches_nyquist = len(result.fsc) >= len(result.volume) // 2
+    end = "at the images' Nyquist limit" if reaches_nyquist else "where refinement stopped"
+    return [f"{words}: the FSC is still {result.fsc[-1]:.2f} {end}."]
+
+
+def _angstroms(resolution: float, fsc: np.ndarray) -> str:
+    if not np.isfinite(resolution):
+        return "unknown"
+    return f"{resolution:.1f} Å" + " or better" * _stays_above_threshold(fsc)
+
+
+def _stays_above_threshold(fsc: np.ndarray) -> bool:
+    return bool(np.all(fsc[1:] >= FSC_THRESHOLD))
+
+
+def _symmetry(result: Reconstruction) -> list[str]:
+    if result.symmetry_was_chosen:
+        lines = [f"The symmetry {result.symmetry} was chosen from the particles."]
+    elif result.symmetry == "C1":
+        lines = ["No symmetry was imposed (C1)."]
+    else:
+        lines = [f"The symmetry {result.symmetry} was given."]
+    if result.likely_symmetry:
+        likely = result.likely_symmetry
+        lines.append(f"The symmetry {likely} is likely; --symmetry {likely} imposes it.")
+    return lines + _runners_up(result)
+
+
+def _runners_up(result: Reconstruction) -> list[str]:
+    tried = result.symmetries
+    if tried is None or len(tried.names) < 2:
+        return []
+    behind = slice(1, 1 + RUNNERS_UP)
+    margins = [
+        f"{name} by {nats(margin)}"
+        for name, margin in zip(tried.names[behind], tried.margins[behind])
+    ]
+    return [f"On left-out particles, {tried.names[0]} leads {_joined(margins)} nats a particle."]
+
+
+def _states(result: Reconstruction) -> list[str]:
+    states = result.states
+    if states is None:
+        return []
+    count = len(states.volumes)
+    if not result.reliable:
+        lines = [f"The particles were sorted into {count} states, which are in doubt too."]
+    elif states.supported:
+        lines = [f"There are {count} states, and left-out particles support them."]
+    else:
+        lines = [
+            f"Left-out particles do not support {count} states, so their differences may be noise."
+        ]
+    for state, share in enumerate(state_shares(result)):
+        facts = [f"{percent(share, 1)} of the particles", f"symmetry {states.symmetries[state]}"]
+        if result.reliable:
+            facts.append(f"resolution {_angstroms(states.resolution[state], states.fsc[state])}")
+        lines.append(f"{state_title(state)} has {_joined(facts)}.")
+    return lines
+
+
+def _matching(result: Reconstruction) -> list[str]:
+    counted = counted_picks(result.particles)
+    share = percent(np.count_nonzero(result.particles.selected & counted), counted.sum())
+    matched = "the map" if result.states is None else "a state"
+    aside = "" if counted.all() else ", not counting duplicate or rejected ones"
+    return [f"{share} of the picks match {matched}{aside}."]
+
+
+def _enough_directions(result: Reconstruction) -> list[str]:
+    return [] if result.tilt else [f"The directions of view suffice: SCF* is {result.scf:.2f}."]
+
+
+def _hand(result: Reconstruction) -> list[str]:
+    if result.has_reference and result.flipped:
+        return ["The hand is the reverse of the reference's, as was asked."]
+    if result.has_reference:
+        return ["The map has the frame and the hand of the reference."]
+    reversal = " It was reversed, as was asked." * result.flipped
+    return [f"The hand is arbitrary: the map may be the mirror image.{reversal}"]
+
+
+def _frame(result: Reconstruction) -> list[str]:
+    if result.on_axes:
+        return []
+    return [
+        f"The reference's frame is not RELION's setting of {result.symmetry}, so do not give "
+        "RELION that symmetry with this map as it lies."
+    ]
+
+
+def _contrast(result: Reconstruction) -> list[str]:
+    if not result.dark:
+        return []
+    return [
+        "The particles are dark, and the map is bright. RELION needs bright particles, so invert "
+        "their contrast first."
+    ]
+
+
+def _blend(result: Reconstruction) -> list[str]:
+    if not result.blend:
+        return []
+    subject = "The one map is" if result.states is None else "The maps are still"
+    return [
+        f"{subject} a blend of states: about {percent(result.blend, 1)} of the particles are of "
+        "another. Use --states auto to get a map of each."
+    ]
+
+
+def _missing_directions(result: Reconstruction) -> list[str]:
+    """The poses of a map that is not reliable may be wrong, and are no reason to tilt."""
+    if not (result.reliable and result.tilt):
+        return []
+    return [
+        f"Directions of view are missing: SCF* is {result.scf:.2f}. Tilting the stage by "
+        f"{result.tilt}° would raise it to {result.tilted_scf:.2f}."
+    ]
+
+
+def _joined(phrases: list[str]) -> str:
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last

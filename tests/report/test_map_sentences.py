@@ -1,0 +1,90 @@
+"""What the log, Scipion's summary and the page say of a map."""
+
+import numpy as np
+import pytest
+
+from polargmm_scipion.report.map_sentences import next_steps
+from polargmm_scipion.report.reconstruction import map_findings, map_warnings
+
+from ..tools import maps
+
+COMMANDS = [("Refine:", "relion_refine")]
+
+
+def said(result):
+    return " ".join(map_findings(result) + map_warnings(result))
+
+
+def test_a_result_of_the_last_release_is_told_in_full():
+    assert map_findings(maps.released()) == [
+        "The map is reliable: it passes every test.",
+        "Its resolution is 19.2 Å.",
+        "No symmetry was imposed (C1).",
+        "75% of the picks match the map, not counting duplicate or rejected ones.",
+        "The directions of view suffice: SCF* is 0.98.",
+        "The hand is arbitrary: the map may be the mirror image.",
+    ]
+    assert map_warnings(maps.released()) == []
+
+
+def test_only_a_reliable_map_is_a_reason_to_tilt():
+    assert "Tilting the stage by 30°" in said(maps.doubted(reliable=True))
+    assert "suffice" not in said(maps.doubted(reliable=True))
+    assert "SCF*" not in said(maps.doubted()) + said(maps.doubted(tilt=0))
+
+
+def test_a_doubted_map_gets_a_remedy_and_no_command():
+    verdict, remedy, *_ = map_findings(maps.doubted())
+    assert (verdict, remedy) == ("No reliable map: starts disagree.", "Try --symmetry auto.")
+    assert next_steps(maps.doubted(), COMMANDS) == [(remedy, "")]
+    assert "Check the symmetry." in said(maps.doubted(remedy="", symmetry="C4"))
+
+
+@pytest.mark.parametrize(
+    ("shells", "end"),
+    [(maps.BOX // 2 + 1, "at the images' Nyquist limit"), (12, "where refinement stopped")],
+)
+def test_an_fsc_that_never_falls_gives_only_a_bound(shells, end):
+    result = maps.reliable(fsc=np.full(shells, 0.99))
+    assert f"19.2 Å or better: the FSC is still 0.99 {end}." in said(result)
+
+
+def test_a_chosen_symmetry_comes_with_its_runners_up():
+    words = said(maps.two_states())
+    assert "The symmetry D2 was chosen" in words
+    assert "D2 leads C2 by 0.70, C1 by 2.2 and D4 by 15.9 nats a particle." in words
+    assert "The symmetry D2 was given." in said(maps.reliable(symmetry="D2"))
+
+
+def test_states_have_their_shares_of_the_selected_particles():
+    words = said(maps.two_states())
+    assert "State 1 has 75% of the particles, symmetry D2 and resolution 19.2 Å." in words
+    assert "State 2 has 25% of the particles, symmetry C1 and resolution 27.4 Å." in words
+    assert "do not support" not in words
+    assert "do not support 2 states" in said(maps.two_states(supported=False))
+
+
+def test_a_blend_and_a_likely_symmetry_come_before_refinement():
+    result = maps.reliable(blend=0.3, likely_symmetry="D2")
+    assert "blend of states" in map_findings(result)[0]
+    assert "about 30% of the particles are of another" in map_warnings(result)[0]
+    assert "The symmetry D2 is likely" in said(result)
+    commands = [step.command for step in next_steps(result, COMMANDS)]
+    assert commands == ["--symmetry D2", "--states auto", "relion_refine", "--flip-hand"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"flipped": True}, "mirror image. It was reversed"),
+        ({"has_reference": True}, "the frame and the hand of the reference"),
+        ({"has_reference": True, "flipped": True}, "the reverse of the reference's"),
+        ({"on_axes": False, "symmetry": "D2"}, "not RELION's setting of D2"),
+        ({"dark": True}, "The particles are dark, and the map is bright."),
+    ],
+)
+def test_the_hand_the_frame_and_the_contrast_are_told(changes, words):
+    result = maps.reliable(**changes)
+    assert words in said(result)
+    assert words not in said(maps.reliable())
+    assert ("arbitrary" in said(result)) != result.has_reference
