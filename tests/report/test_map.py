@@ -139,12 +139,11 @@ def test_the_surface_has_the_hand_of_the_map_and_the_size_that_its_bar_says(show
 
 
 def test_what_is_nearer_hides_what_lies_behind(show):
-    """Seen along y, a small blob at negative y stands before a wall."""
-    wall = [(x, 40, z) for x in (-25, 0, 25) for z in (-25, 0, 25)]
-    scenes = [maps.blobs(*wall).clip(0, 1) + maps.blobs((0, y, 0)) for y in (-50, 80)]
+    """Seen along y, a blob at negative y stands before a wall, and one at positive y behind it."""
+    wall = maps.blobs(*[(x, 0, z) for x in (-25, 0, 25) for z in (-25, 0, 25)]).clip(0, 1)
     roughness = []
-    for volume in scenes:
-        page = show(maps.reliable(volume=volume.clip(0, 1)))
+    for y in (-70, 70):
+        page = show(maps.reliable(volume=wall + maps.blobs((0, y, 0))))
         click(page, "Along y")
         roughness.append(surface(page)[0, 250:350, 250:350].std())
     assert roughness[0] > 3 * roughness[1]
