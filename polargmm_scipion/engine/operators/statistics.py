@@ -19,6 +19,11 @@ def significance_threshold(trials: int, false_alarms: float = FALSE_ALARMS) -> f
     return -special.ndtri(false_alarms / trials)
 
 
+def standard_error(values: np.ndarray) -> float:
+    """Return that of the mean."""
+    return float(values.std() / len(values) ** 0.5)
+
+
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> Any:
     """Return the least value that has `share` of the weight at or below it, along the last axis."""
     values, weights = np.broadcast_arrays(values, weights)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -22,10 +23,16 @@ _POLYHEDRA: dict[str, list] = {
     "I4": [(5, _Z), (2, (1, 0, _GOLDEN))],
 }
 _POLYHEDRA["I2"] = _POLYHEDRA["I"]
+_POLYHEDRAL_SUBGROUPS = {
+    "T": {"C1", "C2", "C3", "D2"},
+    "O": {"C1", "C2", "C3", "C4", "D2", "D3", "D4", "T"},
+    "I": {"C1", "C2", "C3", "C5", "D2", "D3", "D5", "T"},
+}
 GROUP_NAMES = f"Cn or Dn with n up to {MAX_ORDER}, T, O, I, or I1 to I4"
 _OFF_AXIS = np.array([0.11, 0.07, 1])  # a direction that no group leaves in place
 
 
+@lru_cache(maxsize=None)
 def point_group(name: str) -> np.ndarray:
     """Return the (order, 3, 3) rotations of one of the `GROUP_NAMES`, the identity first."""
     axial = re.fullmatch(r"([CD])([1-9]\d?)", name.upper())
@@ -45,7 +52,20 @@ def point_group(name: str) -> np.ndarray:
         for product in steps @ member:
             if np.abs(np.array(group) - product).max(axis=(1, 2)).min() > 1e-6:
                 group.append(product)
-    return np.array(group)
+    rotations = np.array(group)
+    rotations.flags.writeable = False  # all callers share them
+    return rotations
+
+
+def is_subgroup(smaller: str, larger: str) -> bool:
+    """Tell whether a map with the `larger` symmetry has the other too, in some setting."""
+    if smaller == larger or smaller[0] not in "CDT":
+        return False
+    if larger[0] not in "CD":
+        return smaller in _POLYHEDRAL_SUBGROUPS[larger[0]]
+    if smaller == "T" or (smaller[0], larger[0]) == ("D", "C"):
+        return False
+    return int(larger[1:]) % int(smaller[1:]) == 0 or (smaller, larger[0]) == ("C2", "D")
 
 
 def hemisphere(count: int) -> np.ndarray:

@@ -33,3 +33,7 @@ def verdict(significance: float, explained: float, scf: float, agreement: float)
     else:
         return MapVerdict(True, f"{share}, and independent starts agree {correlation}")
     return MapVerdict(False, failure)
+
+
+def rivals_classes(g, c):
+    return g.mean() >= 0.9 * c.mean() - 0.4

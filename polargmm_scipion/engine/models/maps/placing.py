@@ -1,27 +1,27 @@
 """Moving a map as a rigid body: to the middle, onto its symmetry axes, or onto another map.
 
-A placing is a (3, 3) rotation, whose rows become the map's axes, and the point in Å that becomes
-its middle. The numbers of the search are a limit on time; with them, the tests find the axes of
-molecules under C4, D3, T, O and I.
+The numbers of the search are a limit on time. With them, the tests find the axes of molecules under
+C4, D3, T, O and I.
 """
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Callable
+from typing import Callable, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ...columns import TINY
-from ...operators.slices import Cube
+from ...operators.slices import Cube, lengths
 from ...shapes import CONTOUR
 
 SHAPE_CYCLES = 6.0  # across the diameter: the band in which maps are compared
 OUTLINE_SHELLS = 3  # the first of a cube's spectrum, in which any two maps of one size agree
 FINER_VOXELS = 3  # times as many along each axis, so that linear interpolation will do
 FIRST_TURNS = 3000  # rotations that are tried; any other is within about 10° of one
+#: Any group has at least 24 settings that are equally right, so that fewer will do.
+FIRST_AXES = FIRST_TURNS // 8
 LANDMARKS = 400  # voxels on which a placing is scored; the first trial takes a third of them
 CLIMBERS = 6  # of the best placings, which then take random steps
 CLIMBING_TRIES = 30  # for each step
@@ -30,6 +30,12 @@ CLIMBING_MOVE = 1 / 4  # radii that the centre moves for each radian of a step
 
 #: Takes (n, 3, 3) rotations, (n, 3) centres in Å and a count of landmarks to n scores.
 Score = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+
+
+class Placing(NamedTuple):
+    turn: np.ndarray  # (3, 3); its rows become the map's axes
+    centre: np.ndarray  # the point in Å that becomes its middle
+    score: float = 0.0  # how well that does what was asked
 
 
 class Interpolator:
@@ -51,58 +57,95 @@ class Interpolator:
 
 def upright(cube: Cube, volume: np.ndarray) -> np.ndarray:
     """Return the map with its centre of mass in the middle and its longest axis along z."""
+    turn, centre, _ = _principal_axes(cube, volume)
+    return Interpolator(cube, volume).placed(turn, centre)
+
+
+class AxisFinder:
+    """Finds how nearly a map has a symmetry, and about which axes."""
+
+    def __init__(self, cube: Cube, volume: np.ndarray) -> None:
+        self.cube = cube
+        volume = upright(cube, volume)
+        self._density = Interpolator(cube, volume)
+        features = _without_shells(cube, _features(cube, volume))  # those have every symmetry
+        self._features = Interpolator(cube, features)
+        self._points, self._values = _landmarks(cube, features)
+
+    def find(self, group: np.ndarray, rng: np.random.Generator) -> Placing:
+        """Its score is the correlation of the map with itself, under the group's rotations."""
+        mates = np.resize(group[1:], (LANDMARKS, 3, 3))  # each landmark tests one of them
+        values = self._values / (self._values @ self._values + TINY)
+
+        def score(turns: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
+            placed = (self._points[:count] - centres[:, None]) @ turns.swapaxes(1, 2)
+            turned = (mates[:count] @ placed.transpose(1, 2, 0)).transpose(2, 0, 1)
+            return self._features(turned @ turns + centres[:, None]) @ values[:count]
+
+        turn, centre, correlation = _best_placing(score, FIRST_AXES, self.cube.radius, rng)
+        along_axis = turn.T @ group.mean(axis=0) @ turn @ centre  # Cn leaves the height open
+        return Placing(turn, centre - along_axis, correlation)
+
+    def impose(self, group: np.ndarray, axes: Placing) -> np.ndarray:
+        """Return the map on these axes, as the mean of its symmetry mates."""
+        mates = [self._density.placed(mate @ axes.turn, axes.centre) for mate in group]
+        return np.mean(mates, axis=0)
+
+
+def superposition(
+    cube: Cube, fixed: np.ndarray, moving: np.ndarray, rng: np.random.Generator
+) -> Placing:
+    """Lay one map on another. If the mirror image fits better, the turn's determinant is -1.
+
+    The score is their mean shell correlation, beyond the outline.
+    """
+    middle = _principal_axes(cube, fixed).centre
+    offset = _principal_axes(cube, moving).centre
+    points, values = _landmarks(cube, _features(cube, fixed))
+    features_at = Interpolator(cube, _features(cube, moving))
+    density = Interpolator(cube, moving)
+
+    def in_hand(hand: int) -> Placing:
+        def score(turns: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
+            turned = hand * (points[:count] - middle) @ turns
+            return features_at(turned + offset + centres[:, None]) @ values[:count]
+
+        turn, centre, _ = _best_placing(score, FIRST_TURNS, cube.radius, rng)
+        turn = hand * turn
+        centre = offset + centre - middle @ turn
+        fsc = cube.fsc(fixed, density.placed(turn, centre))
+        return Placing(turn, centre, float(fsc[min(OUTLINE_SHELLS, len(fsc) - 1) :].mean()))
+
+    return max(in_hand(1), in_hand(-1), key=lambda placing: placing.score)
+
+
+def agreement(given: Cube, one: np.ndarray, other: np.ndarray, rng: np.random.Generator) -> float:
+    """Return the mean shell correlation of two maps' shapes, superposed in the better hand."""
+    frequency = min((SHAPE_CYCLES + 2) / (2 * given.radius), given.reach / given.side)
+    cube = Cube(given.radius, frequency)
+    maps = given.filtered(np.stack([one, other]), given.low_pass(SHAPE_CYCLES + 3 / 2))
+    one, other = cube.regridded(maps, given)
+    return superposition(cube, one, other, rng).score
+
+
+def _principal_axes(cube: Cube, volume: np.ndarray) -> Placing:
     mass = (volume.ravel() - CONTOUR * volume.max()).clip(0) + TINY  # without the solvent's noise
     points = cube.points.reshape(-1, 3)
     _, axes = np.linalg.eigh(np.cov(points.T, aweights=mass))
     right_handed = axes.T * np.linalg.det(axes)
-    return Interpolator(cube, volume).placed(right_handed, mass @ points / mass.sum())
-
-
-def on_axes(
-    cube: Cube, volume: np.ndarray, group: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Place an `upright` map where it is closest to having a symmetry, and impose that."""
-    features = _features(cube, volume)
-    features_at = Interpolator(cube, features)
-    points, values = _landmarks(cube, features)
-    mates = np.resize(group[1:], (LANDMARKS, 3, 3))  # each landmark tests one of the rotations
-
-    def score(turns: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
-        placed = (points[:count] - centres[:, None]) @ turns.swapaxes(1, 2)
-        turned = np.einsum("pab,npb->npa", mates[:count], placed)
-        return features_at(turned @ turns + centres[:, None]) @ values[:count]
-
-    turn, centre = _best_placing(score, cube.radius, rng)
-    along_axis = turn.T @ group.mean(axis=0) @ turn @ centre  # Cn leaves the height open
-    density = Interpolator(cube, volume)
-    return np.mean([density.placed(mate @ turn, centre - along_axis) for mate in group], axis=0)
-
-
-def agreement(given: Cube, one: np.ndarray, other: np.ndarray, rng: np.random.Generator) -> float:
-    """Return the mean shell correlation of two maps, superposed in the better hand."""
-    cube = Cube(given.radius, (SHAPE_CYCLES + 2) / (2 * given.radius))
-    maps = given.filtered(np.stack([one, other]), given.low_pass(SHAPE_CYCLES + 3 / 2))
-    one, other = (upright(cube, each) for each in given.resampled(maps, cube.places))
-    points, values = _landmarks(cube, _features(cube, one))
-
-    def score(of: Interpolator, turns: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
-        return of(points[:count] @ turns + centres[:, None]) @ values[:count]
-
-    def correlation(volume: np.ndarray) -> float:
-        features_at = Interpolator(cube, _features(cube, volume))
-        placing = _best_placing(partial(score, features_at), cube.radius, rng)
-        fsc = cube.fsc(one, Interpolator(cube, volume).placed(*placing))
-        # Coarse images may not reach all the shells. The others hold only interpolation's errors.
-        reached = max(int(given.reach), OUTLINE_SHELLS + 1)
-        return float(fsc[OUTLINE_SHELLS:reached].mean())
-
-    mirrored = np.roll(other[::-1], 1, axis=0)
-    return max(correlation(other), correlation(mirrored))
+    return Placing(right_handed, mass @ points / mass.sum())
 
 
 def _features(cube: Cube, volume: np.ndarray) -> np.ndarray:
     """Weigh the map by frequency within the band, so that its outline does not decide alone."""
     return cube.filtered(volume, cube.frequency * cube.low_pass(SHAPE_CYCLES))
+
+
+def _without_shells(cube: Cube, volume: np.ndarray) -> np.ndarray:
+    """Take away the mean at each distance from the middle."""
+    shells = np.unique(lengths(cube.places, cube.places).ravel().round(2), return_inverse=True)[1]
+    means = np.bincount(shells, volume.ravel()) / np.bincount(shells)
+    return volume - means[shells].reshape(volume.shape).astype(np.float32)
 
 
 def _landmarks(cube: Cube, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,12 +154,10 @@ def _landmarks(cube: Cube, features: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return cube.points.reshape(-1, 3)[strongest], features.ravel()[strongest]
 
 
-def _best_placing(
-    score: Score, radius: float, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Try rotations from everywhere, then ever smaller steps from ever fewer of the best."""
-    turns = Rotation.random(FIRST_TURNS, rng).as_matrix()
-    centres = np.zeros((FIRST_TURNS, 3))
+def _best_placing(score: Score, count: int, radius: float, rng: np.random.Generator) -> Placing:
+    """Try `count` rotations, then ever smaller steps from ever fewer of the best."""
+    turns = Rotation.random(count, rng).as_matrix()
+    centres = np.zeros((count, 3))
     best = np.argsort(-score(turns, centres, LANDMARKS // 3))[:CLIMBERS]
     for index, step in enumerate(CLIMBING_STEPS):
         nudges, moves = rng.normal(0, step, (2, len(best) * CLIMBING_TRIES, 3))
@@ -127,4 +168,4 @@ def _best_placing(
         scores = score(turns, centres, LANDMARKS).reshape(-1, CLIMBING_TRIES)
         best = scores.argmax(axis=1) + CLIMBING_TRIES * np.arange(len(scores))
         best = best[np.argsort(-scores.max(axis=1))][: max(CLIMBERS - index, 2)]
-    return turns[best[0]], centres[best[0]]
+    return Placing(turns[best[0]], centres[best[0]], float(scores.max()))

@@ -22,7 +22,7 @@ DIRECTION_DENSITY = 2.0
 #: On top of those, so that even the coarsest band has steps under 20°.
 EXTRA_DIRECTIONS = 36
 FEWEST_DIRECTIONS = 8  # in an asymmetric unit
-#: Directions up to which a symmetry's savings are spent on finer steps. It bounds the time.
+#: Directions up to which the steps are made finer than a band needs. It bounds the time.
 AFFORDABLE_DIRECTIONS = 1500
 #: Of the prior on directions. With less, particles flock to one of several views that look alike.
 #: With all of it, maps of two faint sets with preferred views explained 0.07 less.
@@ -39,9 +39,12 @@ class Projections:
     """The directions, basis and voxels for detail up to some `cycles` across the diameter."""
 
     def __init__(
-        self, sample: Sample, cycles: float, group: np.ndarray, fine: bool = False
+        self, sample: Sample, cycles: float, group: np.ndarray, fineness: int = 1
     ) -> None:
-        """`group` is the (order, 3, 3) symmetry. The band stops where the sample's spectra do."""
+        """`group` is the (order, 3, 3) symmetry. The band stops where the sample's spectra do.
+
+        There are `fineness` times as many directions as the band needs, if that is affordable.
+        """
         self.sample = sample
         self.group = group
         self.cycles = min(cycles, float(sample.disc.ring_frequencies[-1] * sample.diameter))
@@ -51,8 +54,7 @@ class Projections:
         self.cube = Cube(radius, (modes.disc.rings + 0.5) / modes.disc.side)
 
         count = round(DIRECTION_DENSITY * self.cycles**2) + EXTRA_DIRECTIONS
-        if fine:
-            count = max(count, min(count * len(group), AFFORDABLE_DIRECTIONS))
+        count = max(count, min(count * fineness, AFFORDABLE_DIRECTIONS))
         count = max(count, FEWEST_DIRECTIONS * len(group))
         self.directions = distinct_directions(count, group)  # (directions, 3)
         self.poses = facing(self.directions)  # (directions, 3, 3)
@@ -89,8 +91,10 @@ class Projections:
         """Return RELION's (particles, 3) rot, tilt and psi for matches with these projections."""
         return euler_angles(self.poses[matches.labels], matches.angles, matches.mirrored)
 
-    def proportions(self, directions: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Return the prior on these directions, given the particles counted at any `directions`."""
-        near = closeness(self.directions, directions, self.group, self._spacing / 2)
+    def proportions(
+        self, directions: np.ndarray, counts: np.ndarray, group: np.ndarray
+    ) -> np.ndarray:
+        """Return the prior on these directions, given particles counted at others under a group."""
+        near = closeness(self.directions, directions, group, self._spacing / 2)
         density = near @ counts / (near.sum(axis=1) + TINY) + TINY
         return (1 - EVEN_SHARE) * density / density.sum() + EVEN_SHARE / len(density)

@@ -17,7 +17,7 @@ from ...operators.slices import Cube
 from ...schedule import FixedSchedule
 from ..base import Mixture
 from .halves import HalfMaps
-from .projections import Projections
+from .projections import Projections, centred_priors
 
 #: Cycles across the diameter below which the halves share a map, so that they stay superposed.
 #: For a particle of 120 Å, that is RELION's 40 Å.
@@ -32,7 +32,22 @@ class MapEstimate(NamedTuple):
     unfiltered: np.ndarray  # likewise; what the solver goes on from
     directions: np.ndarray  # (n, 3)
     counts: np.ndarray  # (n,) particles at those directions
+    group: np.ndarray  # under which each of them stands for its mates
     priors: Priors
+
+    @classmethod
+    def of(cls, band: Projections, cube: Cube, volume: np.ndarray) -> MapEstimate:
+        """Return a map on `cube` as both halves, with even directions."""
+        halves = np.stack([volume, volume])
+        return cls(
+            cube=cube,
+            filtered=halves,
+            unfiltered=halves,
+            directions=band.directions,
+            counts=np.ones(len(band.directions)),
+            group=band.group,
+            priors=centred_priors(band.sample.diameter),
+        )
 
 
 class RefinedMap(Mixture):
@@ -56,8 +71,9 @@ class RefinedMap(Mixture):
     def references(self) -> list[References]:
         """Return each half map's projections."""
         band = self.band
-        proportions = band.proportions(self.estimate.directions, self.estimate.counts)
-        even, odd = map(band.expand, band.slicer.project(self.estimate.filtered))
+        estimate = self.estimate
+        proportions = band.proportions(estimate.directions, estimate.counts, estimate.group)
+        even, odd = map(band.expand, band.slicer.project(estimate.filtered))
         plan = band.references((even + odd) / 2, proportions).plan
         return [band.references(images, proportions, plan) for images in (even, odd)]
 
@@ -114,5 +130,6 @@ class RefinedMap(Mixture):
             unfiltered=maps.maps,
             directions=self.band.directions,
             counts=counts,
+            group=self.band.group,
             priors=priors,
         )

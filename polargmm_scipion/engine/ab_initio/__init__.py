@@ -1,0 +1,1 @@
+"""A first map from nothing: its starts, its symmetry and its states."""

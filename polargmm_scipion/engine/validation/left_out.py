@@ -1,0 +1,49 @@
+"""Particles that no map or class average has seen, on which those are compared."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estep.plan import References
+from ..estep.posteriors import Posteriors
+from ..estep.priors import USUAL_SHIFT_LIMIT, broad_priors
+from ..estep.search import Search, e_step
+from ..models.maps.class_averages import ClassAverages
+from ..models.maps.projections import Projections
+from ..models.maps.records import Classified
+from ..models.maps.refinement import RefinedMap
+from ..operators.kernels.likelihood import NEAR
+from ..preparation.sample import Sample
+
+
+class LeftOut:
+    """Gives each particle's gain: its log-likelihood, less that under the classes' round average."""
+
+    def __init__(self, particles: Sample, band: Projections, classified: Classified) -> None:
+        """The classes are made of the `band`'s sample, and so must be the maps that are tested."""
+        self._particles = particles
+        self._band = band
+        classes = ClassAverages(band, band.sample, classified)
+        self._round = self._evidence(classes.round_reference())
+        #: What a map must compete with. The classes need not be views of any one shape.
+        self.class_gains = self._evidence(classes.references()) - self._round
+
+    def gains(self, model: RefinedMap) -> np.ndarray:
+        """Project the map in all the band's directions, whatever its symmetry.
+
+        The search is not exact, and fewer directions would not have the same errors.
+        """
+        band = self._band
+        estimate = model.estimate
+        images = band.expand(band.slices(model.maps.joined()))
+        proportions = band.proportions(estimate.directions, estimate.counts, estimate.group)
+        return self._evidence(band.references(images, proportions)) - self._round
+
+    def _evidence(self, references: References) -> np.ndarray:
+        """Each origin was fitted to a class, so a narrow prior on shifts would favour those."""
+        particles = self._particles
+        priors = broad_priors(USUAL_SHIFT_LIMIT * particles.diameter)
+        search = Search(np.arange(len(particles)), references, priors, reach=NEAR)
+        found = Posteriors.blank(len(particles))
+        e_step(particles, [search], found, particles.pool)
+        return particles.gather(found.evidence)[particles.gather(particles.usable)].astype(float)
