@@ -240,7 +240,7 @@ class Reconstruct:
                 "reference": str(self.files[0].absolute()) if self.files else None,
                 "flip_hand": self.flip_hand,
             },
-            **{name: getattr(result, name) for name in (*names, "band_limit")},
+            **{name: getattr(result, name) for name in (*names, "coarse_scf", "band_limit")},
             "resolution": min(result.resolution, outputs.UNKNOWN),
             "at_nyquist": bool(result.at_nyquist),
             "symmetry": result.symmetry,

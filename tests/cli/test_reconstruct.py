@@ -27,11 +27,12 @@ def test_relion_rebuilds_the_map_from_our_poses(mapped):
         )
         ours, theirs = (mrcfile.read(mapped / file) for file in (f"map/{name}.mrc", "r.mrc"))
         assert correlation(ours, theirs) > 0.9
+        assert np.polyfit(ours.ravel(), theirs.ravel(), 1)[0] == pytest.approx(1, abs=0.1)
 
 
 def test_relion_refines_from_the_map_and_stays_there(mapped):
     options = "--ctf --iter 1 --healpix_order 2 --offset_range 1 --oversampling 0 --sigma_ang 5"
-    options += " --firstiter_cc --ini_high 30 --particle_diameter 220 --dont_check_norm"
+    options += " --ini_high 30 --particle_diameter 220 --dont_check_norm"
     relion(mapped, f"relion_refine --i map/selected.star --ref map/map.mrc --o ./refined {options}")
     maps = (mrcfile.read(mapped / name) for name in ("map/map.mrc", "refined_it001_class001.mrc"))
     assert correlation(*maps) > 0.85
@@ -46,6 +47,10 @@ def test_two_ranks_make_a_map_from_a_star_file_of_classes(mapped, tmp_path):
     assert done.stdout.count("The map is reliable") == 1 and "hand is arbitrary" in done.stdout
     halves = read_star(tmp_path / "map/particles.star")["particles"]["rlnRandomSubset"]
     assert np.bincount(halves.astype(int)).tolist() == [0, 300, 300]
+    relion(
+        mapped, f"relion_reconstruct --i {tmp_path}/map/selected.star --o r.mrc --ctf --subset 1"
+    )
+    assert correlation(*map(mrcfile.read, (tmp_path / "map/half1.mrc", mapped / "r.mrc"))) > 0.9
 
 
 def test_a_finished_map_is_not_made_again_nor_overwritten(mapped, capsys):

@@ -65,9 +65,33 @@ def test_the_sampling_factor_has_its_known_values_and_a_tilt_mends_a_cone():
     assert sampling_factor(sides, C1) == pytest.approx(8 / np.pi**2, abs=0.03)
     assert coverage(even, C1)[1] == coverage(sides, C1)[1] == 0
     cone = even[even[:, 2] > np.cos(np.radians(30))]
-    scf, tilt, tilted = coverage(cone, C1)
+    scf, tilt, tilted, _ = coverage(cone, C1)
     assert scf < 0.3 and tilt >= 40 and tilted > scf + 0.3
     assert coverage(cone, point_group("I"))[1] == 0
+
+
+@pytest.mark.parametrize(
+    "count, stretch, symmetry, theirs",
+    [
+        (300, [1, 1, 1], "C1", 0.729),
+        (3000, [1, 1, 0.05], "C1", 0.777),
+        (3000, [1, 1, 10], "C1", 0.210),
+        (800, [6, 1, 2], "C1", 0.457),
+        (800, [6, 1, 2], "C4", 0.753),
+        (400, [1, 1, 6], "D7", 0.423),
+        (240, [1, 1, 12], "O", 0.498),
+    ],
+)
+def test_the_sampling_factor_is_that_of_its_authors_program(count, stretch, symmetry, theirs):
+    """Their figures are from LyumkisLab's CommandLineSCF, with its defaults."""
+    directions = np.random.RandomState(0).standard_normal((count, 3)) * stretch
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    assert sampling_factor(directions, point_group(symmetry)) == pytest.approx(theirs, abs=0.015)
+
+
+def test_the_steps_between_even_directions_call_for_no_tilt():
+    found = coverage(np.random.default_rng(0).choice(hemisphere(400), 6000), C1)
+    assert found.scf < 0.7 and found.coarse_scf > 0.9 and found.tilt == 0
 
 
 @pytest.fixture

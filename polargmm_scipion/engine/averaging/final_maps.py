@@ -85,14 +85,18 @@ def final_maps(
             rows = np.sort(state.rows[halves[state.rows] == half])
             half_set = state._replace(rows=rows)
             section = f"maps{number}half{half}"
-            found = _half_map(prepare, half_set, motion, checkpointer, section, report_rows)
-            done += len(rows)
+            found = checkpointer.recall(section)
+            if "volume" not in found:
+                found = _half_map(prepare, half_set, motion, checkpointer, section, report_rows)
+                found["volume"] *= gain
+            half_maps[half] = found.pop("volume")
+            checkpointer.note(section, {**found, "volume": half_maps[half]})
+            sampling.append(found["sampling"])
             angles[rows] = found["angles"]
             shifts[rows] = found["shifts"]
-            sampling.append(found["sampling"])
-            np.multiply(motion.translated(found["volume"], pixel_size), gain, out=half_maps[half])
+            done += len(rows)
         mask = spherical_mask(box, pixel_size, prepare.diameter, motion.translation)
-        coarse = _refined_map(prepare, state, motion, gain)
+        coarse = _refined_map(prepare, state, motion)
         maps.append(join_halves(half_maps, sampling, mask, pixel_size, coarse))
     shifts[members] += motion.shifts(angles[members])
     return FinalMaps(maps, angles, shifts)
@@ -106,10 +110,7 @@ def _half_map(
     section: str,
     report_rows: Callable[[float], None],
 ) -> State:
-    """Return the fields of a `GriddedMap`, and `angles` and `shifts`, before the translation."""
-    stored = checkpointer.recall(section)
-    if "volume" in stored:
-        return stored
+    """Return the moved `volume`, its `sampling`, the `angles`, and the unmoved `shifts`."""
     pool = prepare.pool
     grid = FourierGrid(prepare.disc, pool)
     count = len(members.rows)
@@ -138,25 +139,20 @@ def _half_map(
 
     run_pass(prepare, work, poses, {"sums": grid.sums}, checkpointer, section, report)
     checkpointer.note(section, {"sums": np.zeros(0, np.float32)})  # which frees them
-    gridded = grid.solve(motion.group(members.group), prepare.diameter)
-    found = {**poses, **gridded._asdict()}
-    checkpointer.note(section, found)
-    return found
+    volume, sampling = grid.solve(motion.group(members.group), prepare.diameter)
+    volume = motion.translated(volume, prepare.particles.pixel_size)
+    return {**poses, "volume": volume, "sampling": sampling}
 
 
-def _refined_map(
-    prepare: Preparation, state: StateMembers, motion: Motion, gain: np.float32
-) -> CoarseMap | None:
+def _refined_map(prepare: Preparation, state: StateMembers, motion: Motion) -> CoarseMap | None:
     """Return the refinement's filtered map, unless the state has many more particles than it."""
     model = state.refinement
     if model is None or len(state.rows) > WORTH_OF_POSTERIORS * model.sample.count:
         return None
     box = prepare.particles.box
     pixel_size = prepare.particles.pixel_size
-    cube = model.maps.cube
-    volume = motion.turned(cube, model.maps.joined(), (np.arange(box) - box // 2) * pixel_size)
-    # A `Slicer` takes the mean over the cube, and a disc's spectra are sums over box / √2.
-    volume *= np.float32(gain * (pixel_size / cube.side) ** 3 * box / 2**0.5)
+    places = (np.arange(box) - box // 2) * pixel_size
+    volume = motion.turned(model.maps.cube, model.maps.joined(), places)
     return CoarseMap(motion.translated(volume, pixel_size), prepare.diameter / model.band.cycles)
 
 

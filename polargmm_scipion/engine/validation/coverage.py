@@ -31,6 +31,7 @@ class Coverage(NamedTuple):
     scf: float
     tilt: int  # the least that would fill the gaps at COARSE_RADIUS, or else the most; 0 for none
     tilted_scf: float
+    coarse_scf: float  # at COARSE_RADIUS, without a tilt
 
 
 def sampling_factor(
@@ -55,9 +56,10 @@ def sampling_factor(
 
 def coverage(directions: np.ndarray, group: np.ndarray) -> Coverage:
     scf = sampling_factor(directions, group)
-    if sampling_factor(directions, group, radius=COARSE_RADIUS) >= POOR_SCF:
-        return Coverage(scf, 0, scf)
+    coarse_scf = sampling_factor(directions, group, radius=COARSE_RADIUS)
+    if coarse_scf >= POOR_SCF:
+        return Coverage(scf, 0, scf, coarse_scf)
     for tilt in STAGE_TILTS:
         if sampling_factor(directions, group, tilt, COARSE_RADIUS) >= SIDE_VIEWS_SCF:
             break
-    return Coverage(scf, tilt, sampling_factor(directions, group, tilt))
+    return Coverage(scf, tilt, sampling_factor(directions, group, tilt), coarse_scf)

@@ -31,7 +31,7 @@ class FinalMap(NamedTuple):
 class CoarseMap(NamedTuple):
     """A filtered map in the halves' box, which is better than theirs as far as it goes."""
 
-    volume: np.ndarray
+    volume: np.ndarray  # on any grey scale
     band_limit: float  # Å
 
 
@@ -92,7 +92,9 @@ def join_halves(
     del other
     if coarse is not None:
         in_band = shells.index <= box * voxel_size / coarse.band_limit
-        np.copyto(one, fft.rfftn(coarse.volume), where=in_band)
+        better = fft.rfftn(coarse.volume)[in_band].astype(complex)
+        scale = np.vdot(better, one[in_band]).real / (np.vdot(better, better).real + TINY**3)
+        one[in_band] = scale * better
     volume = fft.irfftn(one, mask.shape, overwrite_x=True)
     volume *= mask
     return FinalMap(

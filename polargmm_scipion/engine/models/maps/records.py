@@ -191,7 +191,7 @@ class Reconstruction:
     #: What the map gains on left-out particles over a round reference, over what the classes gain.
     explained: float
     agreement: float  # correlation of the two best starts
-    scf: float  # the sampling compensation factor SCF*
+    scf: float  # the sampling compensation factor SCF*, as its authors' program gives it
     tilt: int  # degrees of stage tilt that would fill in missing directions; 0 if none is missing
     tilted_scf: float  # SCF* with that tilt
     particles: Poses
@@ -212,6 +212,8 @@ class Reconstruction:
     dark: bool = False  # the particles are, though the maps are bright
     at_nyquist: bool = False  # the FSC never falls, so the resolution is that or better
     centre: np.ndarray | None = None  # x, y and z of the mask in Å; None for the middle
+    #: SCF* on the shell that a first map reaches, which decides the `tilt`. None in release 0.3.
+    coarse_scf: float | None = None
 
     @property
     def each_state(self) -> States:
