@@ -9,26 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checkpoints import Checkpointer
+from ..columns import TINY
 from ..em import run_em
 from ..estep.plan import FINE_SCREEN_CYCLES, SCREEN_CYCLES, SCREEN_SHARE
-from ..models.maps.ascent import AscendingMap, random_map
+from ..models.maps.ascent import STEP_PARTICLES, STEPS_IN_BAND, AscendingMap, random_map
 from ..models.maps.class_averages import ClassAverages
 from ..models.maps.placing import AxisFinder, Placing, upright
 from ..models.maps.projections import Projections
 from ..models.maps.records import Classified
 from ..models.maps.refinement import JOINED_CYCLES, MapEstimate, RefinedMap
+from ..operators.fourier import power
 from ..operators.slices import Cube
 from ..operators.symmetry import point_group
 from ..preparation.sample import Sample
 from ..validation.left_out import LeftOut
 
+CANDIDATE_PARTICLES = STEPS_IN_BAND * STEP_PARTICLES  # each is met about once in a band
 ASCENT_BANDS = 6  # each is about a quarter finer than the last
 SHAPED_BANDS = slice(3, None)  # those that a map goes through once it has a shape
 #: Of the refinement that ends each candidate. It gives the map its Wiener filter, without which the
 #: least noisy map would win, and so the largest group.
 CANDIDATE_ITERATIONS = 1
-#: With no more directions than the band needs, a map gained up to 3% by how its axes fell on them.
-TEST_FINENESS = 2
+#: Cycles across the diameter that a start is given of a reference. Finer detail then confirms it.
+GIVEN_CYCLES = 4.0
 
 
 class Candidate(NamedTuple):
@@ -68,16 +71,23 @@ class CandidateMaker:
         is_coarse_enough = detailed.share_within(SCREEN_CYCLES) >= SCREEN_SHARE
         finest = SCREEN_CYCLES if is_coarse_enough else FINE_SCREEN_CYCLES
         self._cycles = np.geomspace(JOINED_CYCLES, finest, ASCENT_BANDS)
-        band = self._band(self._cycles[-1], "C1", TEST_FINENESS)
-        self.cube = band.cube
-        self.left_out = LeftOut(test, band, classified)
+        self._energy = detailed.energy
+        self.cube = self._band(self._cycles[-1], "C1").cube
+        self.left_out = LeftOut(test, sample, self._cycles[-1], classified)
 
     def from_nothing(self, start: int) -> Candidate:
         """Grow a map without symmetry. With one, it would stick at a wrong axis half the time."""
         band = self._band(self._cycles[0], "C1")
         volume = random_map(band, np.random.default_rng([self._seed, 0, start]))
-        grown = self._ascend("C1", self._cycles, band.cube, volume)
-        return self._refine("C1", start, grown.cube, upright(grown.cube, grown.volume))
+        return self._grow(start, self._cycles, band.cube, volume)
+
+    def from_reference(self, start: int, reference: np.ndarray) -> Candidate:
+        """Grow a map from the outline of one on `cube`, which is given the classes' grey scale."""
+        band = self._band(self._cycles[-1], "C1")
+        energy = power(band.expand(band.slices(reference))).sum(axis=1).mean()
+        outline = self.cube.filtered(reference, self.cube.low_pass(GIVEN_CYCLES))
+        outline *= np.sqrt(self._energy / (energy + TINY))
+        return self._grow(start, self._cycles[self._cycles >= GIVEN_CYCLES], self.cube, outline)
 
     def with_symmetry(
         self, symmetry: str, start: int, finder: AxisFinder, axes: Placing
@@ -86,6 +96,10 @@ class CandidateMaker:
         volume = finder.impose(point_group(symmetry), axes)
         grown = self._ascend(symmetry, self._cycles[SHAPED_BANDS], finder.cube, volume)
         return self._refine(symmetry, start, grown.cube, grown.volume)
+
+    def _grow(self, start: int, cycles: np.ndarray, cube: Cube, volume: np.ndarray) -> Candidate:
+        grown = self._ascend("C1", cycles, cube, volume)
+        return self._refine("C1", start, grown.cube, upright(grown.cube, grown.volume))
 
     def _ascend(
         self, symmetry: str, cycles: np.ndarray, cube: Cube, volume: np.ndarray

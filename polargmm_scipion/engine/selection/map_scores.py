@@ -1,4 +1,4 @@
-"""The pass of a map over the whole set: a pose and a score for every pick."""
+"""The pass of a map over the whole set: a pose, a score and a state for every pick."""
 
 from __future__ import annotations
 
@@ -7,97 +7,121 @@ from typing import Callable, Iterator, NamedTuple
 import numpy as np
 
 from ..checkpoints import Checkpointer
-from ..columns import put, take
-from ..estep.plan import References
-from ..estep.posteriors import Matches, Posteriors
-from ..estep.priors import USUAL_SHIFT_LIMIT, broad_priors
-from ..estep.search import Search, e_step
+from ..columns import TINY, take
+from ..estep.posteriors import Matches
+from ..models.maps.projections import Projections
 from ..models.maps.refinement import RefinedMap
-from ..operators.kernels.likelihood import NEAR, WIDE
 from ..passes import run_pass
 from ..preparation.whitening import Batch, Preparation
-from .judge import TRAINING_PICKS
-from .picks import MatchedPicks, ReferenceParts
-from .scorer import ParticleScorer, particle_scores
+from .differences import DifferenceImages, Residuals
+from .map_matches import PickMatcher, Variants
+from .picks import MatchedPicks
+from .scorer import PARTICLES, Kind, ParticleScorer, particle_scores
+from .states import Groups, find_states
 
-#: Of the diameter: how far off its centre a junk class may have drawn a real particle.
-STRAY_SHIFT_LIMIT = 1 / 4
-SURELY_GOOD = 50  # of the training picks, however few of all are good
+MAP_TRAINING_PICKS = 8000  # a state of a tenth of the particles then has several hundred
+SURELY_GOOD = 100  # of the training picks, however few of all are good
 
 
 class ScoredPicks(NamedTuple):
     """An entry for each pick of the set."""
 
-    matches: Matches  # with the projections of the map's band
+    matches: Matches  # with the projections of the scorer's `band`
     scores: np.ndarray  # 0 to 1: that it is a whole particle of the map's molecule
+    state_chances: np.ndarray  # (picks, states), if it is one
     rejection: np.ndarray
 
 
-def score_picks(
-    prepare: Preparation,
-    model: RefinedMap,
-    references: list[References],
-    good: np.ndarray,
-    halves: np.ndarray,
-    checkpointer: Checkpointer,
-    report: Callable[[float], None],
-) -> ScoredPicks:
-    """Match each pick with the `references` of the other half set, which have none of its noise.
+class MapScorer:
+    """Learns from a random sample of picks what states and what junk there are."""
 
-    `good` marks the picks that their 2D classes have centred, and `halves` is 0 or 1 for each.
-    """
-    pool = prepare.pool
-    disc = model.band.basis.disc
-    slices = model.band.slices(model.maps.joined())
-    parts = ReferenceParts(disc, slices, model.sample.mean_weights, prepare.diameter, pool)
-    count = len(good)
-    matches = Matches.blank(count)
-    scores = np.zeros(count, np.float32)
-    rejection = np.zeros(count, np.int8)
-    stray = broad_priors(USUAL_SHIFT_LIMIT * prepare.diameter)
-    stray = stray._replace(shift_limit=STRAY_SHIFT_LIMIT * prepare.diameter)
+    def __init__(
+        self, prepare: Preparation, model: RefinedMap, good: np.ndarray, halves: np.ndarray
+    ) -> None:
+        """`good` marks the picks that their 2D classes have centred; `halves` is 0 or 1 for each."""
+        self._prepare = prepare
+        self._model = model
+        self._good = good
+        self._halves = halves
+        self._starts = np.where(good, 0j, np.nan)
+        self.band = Projections(model.sample, model.band.cycles, model.band.group)
+        drawn = np.random.default_rng(0).permutation(len(good))[:MAP_TRAINING_PICKS]
+        self._rows = np.union1d(drawn, model.sample.all_rows[:SURELY_GOOD])
 
-    def match(rows: np.ndarray, batch: Batch) -> MatchedPicks:
-        """The training picks are met twice, and searched only the first time."""
-        new = matches.labels[rows] < 0
-        searches = []
-        for half in (0, 1):
-            own = new & (halves[rows] == half)
-            centred = np.flatnonzero(own & good[rows])
-            others = np.flatnonzero(own & ~good[rows])
-            searches.append(
-                Search(centred, references[1 - half], model.estimate.priors, reach=NEAR)
-            )
-            searches.append(Search(others, references[1 - half], stray, reach=WIDE))
-        found = Posteriors.blank(len(rows))
-        e_step(batch, searches, found)
-        put(matches, rows[new], take(found.matches, new))
-        rejection[rows] = batch.rejection
-        return parts.align(batch, take(matches, rows), 0j)
+    def learn(self, fewest_states: int, most_states: int) -> None:
+        matcher = self._new_matcher(Variants.none(len(self.band.directions)))
+        picks = self._train(matcher)
+        covariance = self._scorer.posed.residual.covariance
+        self.imager = DifferenceImages(self._model, self.band, matcher.parts, covariance)
 
-    drawn = np.random.default_rng(0).permutation(count)[:TRAINING_PICKS]
-    training = np.union1d(drawn, model.sample.all_rows[:SURELY_GOOD])
-    mine = pool.share(training)
-    places = pool.share(np.arange(len(training)))
-    blocks = prepare.map(lambda some, batch: match(mine[some], batch), mine, disc)
-    picks = MatchedPicks._make(
-        pool.assemble(np.concatenate(column), places, len(training)) for column in zip(*blocks)
-    )
-    for column in (*matches, rejection):
-        column[training] = pool.assemble(column[mine], places, len(training))
-    usable = rejection[training] == 0
-    scorer = ParticleScorer(
-        parts, take(picks, usable), good[training][usable], ~good[training][usable]
-    )
+        # A state that lacks a part passes for broken, until it has its own map.
+        is_molecule = self._scorer.chances[:, [*PARTICLES, Kind.BROKEN]].sum(axis=1) >= 1 / 2
+        is_molecule |= np.isin(self._rows, self._model.sample.all_rows[:SURELY_GOOD])
+        rows = self._rows[is_molecule]
+        self._starts[rows] = matcher.matches.shifts[rows]
 
-    def work(rows: np.ndarray) -> Iterator[int]:
-        def score(some: np.ndarray, batch: Batch) -> int:
-            chances = particle_scores(scorer(match(rows[some], batch)))
-            scores[rows[some]] = np.where(batch.rejection, 0, chances)
-            return len(some)
+        def realign(groups: Groups) -> Residuals:
+            again = self._new_matcher(Variants.of(groups, self.imager))
+            return self._residuals(again, again.on_all_ranks(rows))
 
-        return prepare.map(score, rows, disc)
+        residuals = self._residuals(matcher, take(picks, is_molecule))
+        self.found = find_states(self.imager, residuals, realign, fewest_states, most_states)
+        if len(self.found.groups.shares) > 1:
+            self._train(self._new_matcher(Variants.of(self.found.groups, self.imager)))
 
-    columns = {**matches._asdict(), "scores": scores, "rejection": rejection}
-    run_pass(prepare, work, columns, {}, checkpointer, "score", report)
-    return ScoredPicks(matches, scores, rejection)
+    def score_all(self, checkpointer: Checkpointer, report: Callable[[float], None]) -> ScoredPicks:
+        matcher = self._matcher
+        groups, states, *_ = self.found
+        scores = np.zeros(len(self._good), np.float32)
+        chances = np.ones((len(scores), len(groups.shares)), np.float32)
+
+        def work(rows: np.ndarray) -> Iterator[int]:
+            def score(some: np.ndarray, batch: Batch) -> int:
+                picks = matcher(rows[some], batch)
+                whole = particle_scores(self._scorer(picks))
+                scores[rows[some]] = np.where(batch.rejection, 0, whole)
+                if len(groups.shares) > 1:
+                    chances[rows[some]] = groups.chances(self._residuals(matcher, picks))
+                return len(some)
+
+            return self._prepare.map(score, rows, matcher.disc)
+
+        columns = {
+            **matcher.matches._asdict(),
+            "scores": scores,
+            "chances": chances,
+            "rejection": matcher.rejection,
+        }
+        run_pass(self._prepare, work, columns, {}, checkpointer, "picks", report)
+        state_chances = chances[:, states] + TINY
+        unbroken = state_chances.sum(axis=1)
+        return ScoredPicks(
+            matches=matcher.matches._replace(
+                labels=matcher.variants.directions[matcher.matches.labels]
+            ),
+            scores=scores * unbroken.clip(max=1),
+            state_chances=state_chances / unbroken[:, None],
+            rejection=matcher.rejection,
+        )
+
+    def _new_matcher(self, variants: Variants) -> PickMatcher:
+        return PickMatcher(
+            self._prepare, self._model, self.band, variants, self._halves, self._starts
+        )
+
+    def _train(self, matcher: PickMatcher) -> MatchedPicks:
+        """From now on, score picks as this matcher finds them. Return the training picks."""
+        picks = matcher.on_all_ranks(self._rows)
+        usable = matcher.rejection[self._rows] == 0
+        self._rows = self._rows[usable]
+        picks = take(picks, usable)
+        good = self._good[self._rows]
+        self._matcher = matcher
+        self._scorer = ParticleScorer(matcher.parts, picks, good, ~good)
+        return picks
+
+    def _residuals(self, matcher: PickMatcher, picks: MatchedPicks) -> Residuals:
+        """Return what is left without the one map, whichever variant of it a pick was matched to."""
+        variants = matcher.variants
+        residuals = self.imager.residuals(picks, variants.directions[picks.labels])
+        return residuals.plus(variants.images[picks.labels])

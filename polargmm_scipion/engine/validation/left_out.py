@@ -13,17 +13,23 @@ from ..models.maps.projections import Projections
 from ..models.maps.records import Classified
 from ..models.maps.refinement import RefinedMap
 from ..operators.kernels.likelihood import NEAR
+from ..operators.symmetry import point_group
 from ..preparation.sample import Sample
+
+#: With no more directions than the band needs, a map gained up to 3% by how its axes fell on them.
+TEST_FINENESS = 2
 
 
 class LeftOut:
     """Gives each particle's gain: its log-likelihood, less that under the classes' round average."""
 
-    def __init__(self, particles: Sample, band: Projections, classified: Classified) -> None:
-        """The classes are made of the `band`'s sample, and so must be the maps that are tested."""
+    def __init__(
+        self, particles: Sample, training: Sample, cycles: float, classified: Classified
+    ) -> None:
+        """The classes are made of the `training` sample, as are the maps, with these `cycles`."""
         self._particles = particles
-        self._band = band
-        classes = ClassAverages(band, band.sample, classified)
+        self._band = Projections(training, cycles, point_group("C1"), TEST_FINENESS)
+        classes = ClassAverages(self._band, training, classified)
         self._round = self._evidence(classes.round_reference())
         #: What a map must compete with. The classes need not be views of any one shape.
         self.class_gains = self._evidence(classes.references()) - self._round

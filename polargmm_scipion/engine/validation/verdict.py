@@ -1,39 +1,125 @@
-"""Whether to believe a map. It must pass every test, for each lets some kind of wrong map pass."""
+"""Whether to believe a map. It must pass every test, for each lets some kind of wrong map pass.
+
+A gain is a left-out particle's log-likelihood, less that under the classes' round average.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from ..operators.statistics import significance_threshold
+import numpy as np
 
-#: Right maps explained 0.96 to 2 times as much as the classes; a six-fold proteasome 0.92 at most.
-LEAST_EXPLAINED = 0.95
+from ..columns import TINY
+from ..models.maps.records import AUTO, MapTests
+from ..operators.statistics import significance_threshold, standard_error
+
+#: Of the classes' gain. They also fit junk, so right maps of simulated specimens reached only 0.85
+#: or more. Maps that had stuck in a wrong shape reached 0.7 at most.
+LEAST_EXPLAINED = 0.8
+#: Of the gain of a map without symmetry, which can show a view in several ways. Wrong groups lost
+#: 4% on real proteasomes, which are nearly round about their axis, and a quarter elsewhere.
+SYMMETRY_ALLOWANCE = 0.03
 LEAST_AGREEMENT = 0.9  # correlation at which two starts are the same map
+#: Correlation with a reference, over all shells. Its start had the first third of them.
+LEAST_LIKENESS = 0.7
 #: A wrong map of real proteasomes had 0.15. Whole regions of its spectrum were guessed.
 LEAST_SCF = 0.3
 
 
+class Confirmation(NamedTuple):
+    """How a map agrees with what it does not descend from."""
+
+    agreement: float = 0.0  # with the best map of another start
+    likeness: float = 0.0  # with the reference, mostly in detail that no start was given
+
+    @property
+    def holds(self) -> bool:
+        return self.agreement >= LEAST_AGREEMENT or self.likeness >= LEAST_LIKENESS
+
+
+class Outcome(NamedTuple):
+    """Of one test."""
+
+    passed: bool
+    finding: str  # a clause for the user
+
+
+def explained(gains: np.ndarray, class_gains: np.ndarray) -> float:
+    """Return what a map gains, over what the classes gain."""
+    return float(gains.sum() / max(class_gains.sum(), 1))
+
+
+def does_as_well(gains: np.ndarray, rival_gains: np.ndarray, allowance: float) -> bool:
+    """Tell whether a map is within a share of its rival's gain, and one standard error."""
+    shortfalls = rival_gains - gains
+    return shortfalls.mean() <= allowance * abs(rival_gains.mean()) + standard_error(shortfalls)
+
+
+def classes_show_views(class_gains: np.ndarray) -> Outcome:
+    significance = class_gains.mean() / (standard_error(class_gains) + TINY)
+    if significance >= significance_threshold(trials=1):
+        return Outcome(True, "the 2D classes show more than a round blur")
+    return Outcome(False, "the 2D classes show no more than a round blur, so no view can be told")
+
+
+def symmetry_holds(symmetry: str, gains: np.ndarray, plain_gains: np.ndarray) -> Outcome:
+    """`plain_gains` are those of the best map without symmetry."""
+    if does_as_well(gains, plain_gains, SYMMETRY_ALLOWANCE):
+        return Outcome(True, f"left-out particles fit {symmetry} about as well as no symmetry")
+    margin = np.mean(plain_gains - gains)
+    finding = f"left-out particles fit no symmetry better than {symmetry}, by {margin:.2f} nats each"
+    return Outcome(False, finding)
+
+
+def map_explains_particles(share: float) -> Outcome:
+    percent = math.floor(100 * max(share, 0))
+    finding = f"it explains left-out particles {percent}% as well as the 2D classes do"
+    if share >= LEAST_EXPLAINED:
+        return Outcome(True, finding)
+    return Outcome(False, f"{finding}, and a right map reaches {LEAST_EXPLAINED:.0%}")
+
+
+def directions_suffice(scf: float) -> Outcome:
+    if scf >= LEAST_SCF:
+        return Outcome(True, "the particles were placed in enough directions to fix a 3D shape")
+    return Outcome(False, "the particles were placed in too few directions to fix a 3D shape")
+
+
+def map_is_confirmed(confirmation: Confirmation) -> Outcome:
+    agreement, likeness = (f"(correlation {math.floor(100 * each) / 100:.2f})" for each in confirmation)
+    if confirmation.likeness >= LEAST_LIKENESS:
+        return Outcome(True, f"it has the reference's detail, which it was not given {likeness}")
+    if confirmation.holds:
+        return Outcome(True, f"independent starts agree {agreement}")
+    return Outcome(False, f"independent starts gave different maps {agreement}")
+
+
 class MapVerdict(NamedTuple):
+    """Its fields are those of `Reconstruction`."""
+
     reliable: bool
-    reason: str  # a clause for the user
+    reason: str
+    remedy: str
+    tests: MapTests
 
 
-def verdict(significance: float, explained: float, scf: float, agreement: float) -> MapVerdict:
-    """`Baseline` has the first two figures, and `Reconstruction` explains the others."""
-    share = f"it explains left-out particles {max(explained, 0):.0%} as well as the 2D classes do"
-    correlation = f"(correlation {agreement:.2f})"
-    if not significance >= significance_threshold(trials=1):
-        failure = "the 2D classes show no more than a round blur, so no view can be told"
-    elif not explained >= LEAST_EXPLAINED:
-        failure = f"{share}, and a right map reaches {LEAST_EXPLAINED:.0%}"
-    elif not scf >= LEAST_SCF:
-        failure = "the particles were placed in too few directions to fix a 3D shape"
-    elif not agreement >= LEAST_AGREEMENT:
-        failure = f"independent starts gave different maps {correlation}"
-    else:
-        return MapVerdict(True, f"{share}, and independent starts agree {correlation}")
-    return MapVerdict(False, failure)
+def verdict(outcomes: list[Outcome], symmetry: str) -> MapVerdict:
+    """The first failure is the reason, or else the last two findings. `symmetry` was asked for."""
+    passed, findings = map(np.array, zip(*outcomes))
+    tests = MapTests(passed, findings)
+    if passed.all():
+        return MapVerdict(True, ", and ".join(findings[-2:]), "", tests)
+    return MapVerdict(False, str(findings[passed.argmin()]), _remedy(symmetry), tests)
 
 
-def rivals_classes(g, c):
-    return g.mean() >= 0.9 * c.mean() - 0.4
+def _remedy(symmetry: str) -> str:
+    more = "more particles, other views or a reference map may help."
+    if symmetry == AUTO:
+        return f"No symmetry gave a map that holds, so {more}"
+    if symmetry == "C1":
+        return (
+            "Rings, barrels and shells seldom come out without their symmetry, so try the symmetry "
+            f"{AUTO}. Otherwise {more}"
+        )
+    return f"The symmetry may not be {symmetry}, so try the symmetry {AUTO}. Otherwise {more}"

@@ -26,8 +26,6 @@ from .projections import FEWEST_DIRECTIONS, Projections, centred_priors
 
 STEPS_IN_BAND = 10
 STEP_PARTICLES = 300
-#: That all steps draw on, so that each is met about once in a band, and is soon centred.
-ASCENT_PARTICLES = STEPS_IN_BAND * STEP_PARTICLES
 RANDOM_PARTICLES = 120  # behind a random map, symmetry mates included
 #: A plan costs more than a step. It is made before a band has detail, once it has, and half way.
 PLANNED_STEPS = 0, 1, STEPS_IN_BAND // 2
@@ -58,7 +56,7 @@ class AscendingMap(Mixture):
         self.cube = self._band.cube
         self._slices = self._band.slices(self.volume)
         return [
-            Minibatch(step, self._sample.draw(STEP_PARTICLES, rng, ASCENT_PARTICLES).rows)
+            Minibatch(step, self._sample.draw(STEP_PARTICLES, rng).rows)
             for step in range(STEPS_IN_BAND)
         ]
 
@@ -97,7 +95,7 @@ def random_map(band: Projections, rng: np.random.Generator) -> np.ndarray:
     sample = band.sample
     basis = band.basis
     wanted = max(RANDOM_PARTICLES // len(band.group), FEWEST_DIRECTIONS)
-    rows, order, size = sample.draw(wanted, rng, ASCENT_PARTICLES)
+    rows, order, size = sample.draw(wanted, rng)
     labels = rng.integers(len(band.directions), size=size)[order]
     angles = rng.uniform(0, 2 * np.pi, size)[order]
     images = basis.rotate(basis.expand(sample.spectra, rows=rows), angles)

@@ -82,6 +82,14 @@ class Projections:
             plan = Plan(self.basis, images, proportions, sample.mean_weights, options, sample.pool)
         return References(plan, images, proportions)
 
+    def half_references(
+        self, even: np.ndarray, odd: np.ndarray, proportions: np.ndarray
+    ) -> list[References]:
+        """Lay out the slices of two half maps, under one plan."""
+        halves = self.expand(even), self.expand(odd)
+        plan = self.references((halves[0] + halves[1]) / 2, proportions).plan
+        return [self.references(images, proportions, plan) for images in halves]
+
     def spectra(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         """Return the sums of images and of weights, each as (directions, frequencies)."""
         spectra = self.basis.synthesise(sums.images, self.sample.mean_weights)

@@ -73,9 +73,8 @@ class RefinedMap(Mixture):
         band = self.band
         estimate = self.estimate
         proportions = band.proportions(estimate.directions, estimate.counts, estimate.group)
-        even, odd = map(band.expand, band.slicer.project(estimate.filtered))
-        plan = band.references((even + odd) / 2, proportions).plan
-        return [band.references(images, proportions, plan) for images in (even, odd)]
+        even, odd = band.slicer.project(estimate.filtered)
+        return band.half_references(even, odd, proportions)
 
     def begin_iteration(self, rng: np.random.Generator) -> Iterable[None]:
         return [None]

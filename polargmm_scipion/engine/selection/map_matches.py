@@ -1,0 +1,120 @@
+"""Match any pick with a map's projections, or with those of its states."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..columns import put, take
+from ..estep.posteriors import Matches, Posteriors
+from ..estep.priors import USUAL_SHIFT_LIMIT, broad_priors
+from ..estep.search import Search, e_step
+from ..models.maps.projections import Projections
+from ..models.maps.refinement import RefinedMap
+from ..operators.kernels.likelihood import NEAR, WIDE
+from ..preparation.whitening import Batch, Preparation
+from .differences import DifferenceImages
+from .picks import MatchedPicks, ReferenceParts
+from .states import Groups
+
+#: Of the diameter: how far off its centre a junk class may have drawn a real particle.
+STRAY_SHIFT_LIMIT = 1 / 4
+
+
+class Variants(NamedTuple):
+    """An entry for each reference: which of the map's projections it is, and what it adds."""
+
+    directions: np.ndarray
+    shares: np.ndarray  # among the references of its direction
+    slices: np.ndarray  # (references, frequencies) of a difference
+    images: np.ndarray  # (references, 2 * functions) of that difference, as in `Groups`
+
+    @classmethod
+    def none(cls, directions: int) -> Variants:
+        nothing = np.zeros((directions, 1), np.float32)
+        return cls(np.arange(directions), np.ones(directions), nothing, nothing)
+
+    @classmethod
+    def of(cls, groups: Groups, imager: DifferenceImages) -> Variants:
+        """A group that breaks the symmetry has a reference for each mate."""
+        mates = np.where(groups.are_symmetric(imager.views), 1, groups.images.shape[2])
+        is_distinct = np.arange(groups.images.shape[2]) < mates[:, None, None]
+        entries = np.nonzero(np.broadcast_to(is_distinct, groups.images.shape[:3]))
+        labels, directions, _ = entries
+        return cls(
+            directions=directions,
+            shares=(groups.shares / mates)[labels],
+            slices=imager.slices(groups.differences)[entries],
+            images=groups.images[entries],
+        )
+
+
+class PickMatcher:
+    """Matches each pick with the map of the other half set, which has none of its noise."""
+
+    def __init__(
+        self,
+        prepare: Preparation,
+        model: RefinedMap,
+        band: Projections,
+        variants: Variants,
+        halves: np.ndarray,
+        starts: np.ndarray,
+    ) -> None:
+        """`starts` has each pick's shift in Å, or NaN if its place must be searched for."""
+        self._prepare = prepare
+        self._halves = halves
+        self._starts = starts
+        self._priors = model.estimate.priors
+        self.variants = variants
+        self.disc = band.basis.disc
+        self.matches = Matches.blank(len(halves))
+        self.rejection = np.zeros(len(halves), np.int8)
+
+        estimate = model.estimate
+        maps = np.concatenate([estimate.filtered, model.maps.joined()[None]])
+        slices = band.slicer.project(maps)[:, variants.directions]
+        slices[..., : variants.slices.shape[1]] += variants.slices
+        even, odd, joined = slices
+        views = band.proportions(estimate.directions, estimate.counts, estimate.group)
+        self._references = band.half_references(even, odd, views[variants.directions] * variants.shares)
+        self.parts = ReferenceParts(
+            self.disc, joined, band.sample.mean_weights, prepare.diameter, prepare.pool
+        )
+
+    def __call__(self, rows: np.ndarray, batch: Batch) -> MatchedPicks:
+        """A pick that is met again is not searched again."""
+        is_new = self.matches.labels[rows] < 0
+        is_stray = np.isnan(self._starts[rows])
+        diameter = self._prepare.diameter
+        broad = broad_priors(USUAL_SHIFT_LIMIT * diameter)
+        broad = broad._replace(shift_limit=STRAY_SHIFT_LIMIT * diameter)
+        searches = []
+        for half in (0, 1):
+            references = self._references[1 - half]
+            own = is_new & (self._halves[rows] == half)
+            placed = np.flatnonzero(own & ~is_stray)
+            strays = np.flatnonzero(own & is_stray)
+            searches += [
+                Search(placed, references, self._priors, self._starts[rows], reach=NEAR),
+                Search(strays, references, broad, reach=WIDE),
+            ]
+        found = Posteriors.blank(len(rows))
+        e_step(batch, searches, found)
+        put(self.matches, rows[is_new], take(found.matches, is_new))
+        self.rejection[rows] = batch.rejection
+        return self.parts.align(batch, take(self.matches, rows), 0j)
+
+    def on_all_ranks(self, rows: np.ndarray) -> MatchedPicks:
+        """Match these rows, which rise, and give every rank all of them."""
+        pool = self._prepare.pool
+        mine = pool.share(rows)
+        places = pool.share(np.arange(len(rows)))
+        blocks = self._prepare.map(lambda some, batch: self(mine[some], batch), mine, self.disc)
+        picks = MatchedPicks._make(
+            pool.assemble(np.concatenate(column), places, len(rows)) for column in zip(*blocks)
+        )
+        for column in (*self.matches, self.rejection):
+            column[rows] = pool.assemble(column[mine], places, len(rows))
+        return picks

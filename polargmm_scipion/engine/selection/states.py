@@ -1,0 +1,193 @@
+"""The states of a molecule, as a mixture of differences from one map.
+
+The mixture grows by one group at a time. The largest group is split where its members vary most,
+and EM fits the differences at the particles' present poses, summing over each pose's symmetry
+mates. If left-out particles gain by that, all are aligned again, to the groups' own maps.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import Callable, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from ..columns import TINY, take
+from ..operators.statistics import significance_threshold, standard_error
+from ..preparation.half_sets import LEFT_OUT_STEP
+from .differences import DifferenceImages, Residuals
+
+#: Of EM: after a split, and after each time that the particles are aligned again. Limits on time.
+SPLIT_ITERATIONS = 12
+SETTLING_ITERATIONS = 4
+REALIGNMENTS = 2
+SHARE_STEPS = 5  # in each iteration; the shares converge slowest, and cost nothing
+#: EM's steps are short where groups overlap, so they are made this many times what the posteriors
+#: call for, within a limit (Salakhutdinov and Roweis 2003).
+OVER_RELAXATION = 2.0
+LONGEST_STEP = 5.0
+FALSE_STATES = 1e-3  # the chance that noise passes for a further state; a choice of policy
+#: The squared distance between two states' images, in noise variances. Below 4 two normal densities
+#: make one hump, and any spread in ice or neighbours would pass for states.
+LEAST_SEPARATION = 5.0
+LEAST_STATE_SHARE = 0.05
+#: A group with less of the largest state's mass is of broken particles. It is just under what
+#: remains of a molecule that lacks one subunit in four.
+LEAST_STATE_MASS = 0.72
+
+
+class Groups(NamedTuple):
+    """The components of the mixture: states, or broken particles."""
+
+    differences: np.ndarray  # (groups, size, size, size)
+    shares: np.ndarray  # (groups,)
+    images: np.ndarray  # of the differences, as `DifferenceImages.project` makes them
+
+    def log_joint(self, residuals: Residuals, design: sparse.csr_matrix | None = None) -> np.ndarray:
+        """Return the (particles, groups, mates) log probabilities, against the map alone."""
+        count, directions, mates, _ = self.images.shape
+        if design is None:
+            design = residuals.design(directions)
+        products = design @ self.images.transpose(1, 3, 0, 2).reshape(-1, count * mates)
+        energies = np.square(self.images).sum(axis=3).swapaxes(0, 1)[residuals.directions]
+        energies *= np.square(residuals.amplitudes)[:, None, None]
+        log_priors = np.log(self.shares / mates, dtype=np.float32)[:, None]
+        return products.reshape(-1, count, mates) - energies / 2 + log_priors
+
+    def evidence(self, residuals: Residuals) -> np.ndarray:
+        return special.logsumexp(self.log_joint(residuals), axis=(1, 2))
+
+    def chances(self, residuals: Residuals) -> np.ndarray:
+        """Return each particle's probability of each group."""
+        return special.softmax(self.log_joint(residuals), axis=(1, 2)).sum(axis=2)
+
+    def separation(self, views: np.ndarray) -> float:
+        """Return that of the two closest groups, given each direction's share of the particles."""
+        energies = np.square(self.images).sum(axis=3)
+        least = np.inf
+        for one, other in zip(*np.triu_indices(len(self.shares), 1)):
+            products = self.images[one] @ self.images[other].swapaxes(1, 2)
+            squares = energies[one][:, :, None] + energies[other][:, None] - 2 * products
+            least = min(least, views @ squares.min(axis=2).mean(axis=1))
+        return float(least)
+
+    def are_symmetric(self, views: np.ndarray) -> np.ndarray:
+        """Mark the groups whose symmetry mates cannot be told apart."""
+        deviations = self.images - self.images.mean(axis=2, keepdims=True)
+        return np.square(deviations).sum(axis=3).mean(axis=2) @ views < LEAST_SEPARATION / 4
+
+
+class FoundStates(NamedTuple):
+    groups: Groups
+    states: np.ndarray  # the groups that are states, the largest first
+    supported: bool  # each of them, by left-out particles
+    gain: float  # of those particles over the one map, in nats each
+
+
+def find_states(
+    imager: DifferenceImages,
+    residuals: Residuals,
+    realign: Callable[[Groups], Residuals],
+    fewest: int,
+    most: int,
+) -> FoundStates:
+    """Split until left-out particles support no further state, within these numbers of states.
+
+    `realign` gives the same particles' residuals, at their poses on some groups' maps.
+    """
+    is_left_out = np.arange(len(residuals.images)) % LEFT_OUT_STEP == 0
+
+    def fit(groups: Groups, residuals: Residuals, iterations: int) -> Groups:
+        return _fitted(groups, imager, take(residuals, ~is_left_out), iterations)
+
+    nothing = np.zeros((1, *imager.volume.shape), np.float32)
+    groups = Groups(nothing, np.ones(1), imager.project(nothing))
+    found = FoundStates(fit(groups, residuals, SETTLING_ITERATIONS), np.zeros(1, int), True, 0.0)
+    while len(found.states) < most and len(found.groups.shares) <= most:
+        is_needed = len(found.states) < fewest
+        groups = fit(_split(found.groups, imager, residuals), residuals, SPLIT_ITERATIONS)
+        left_out = take(residuals, is_left_out)
+        gains = groups.evidence(left_out) - found.groups.evidence(left_out)
+        supported = gains.mean() > significance_threshold(1, FALSE_STATES) * standard_error(gains)
+        if os.environ.get("DEBUG"): print("DBG split", f"{gains.mean():.3f} z{gains.mean()/standard_error(gains):.1f} d{groups.separation(imager.views):.1f}", groups.shares.round(2))
+        if not (supported or is_needed):
+            break
+        for _ in range(REALIGNMENTS):
+            residuals = realign(groups)
+            groups = fit(groups, residuals, SETTLING_ITERATIONS)
+            if os.environ.get("DEBUG"): print("DBG   ", f"d{groups.separation(imager.views):.1f}", groups.shares.round(2), imager.masses(groups.differences).round(2), groups.are_symmetric(imager.views))
+        supported &= groups.separation(imager.views) >= LEAST_SEPARATION
+        supported &= groups.shares.min() >= LEAST_STATE_SHARE
+        if not (supported or is_needed):
+            break
+        found = FoundStates(
+            groups=groups,
+            states=_states_among(groups, imager),
+            supported=bool(found.supported and supported),
+            gain=found.gain + float(gains.mean()),
+        )
+    return found
+
+
+def _states_among(groups: Groups, imager: DifferenceImages) -> np.ndarray:
+    order = np.argsort(-groups.shares)
+    masses = imager.masses(groups.differences[order])
+    return order[masses >= LEAST_STATE_MASS * masses[0]]
+
+
+def _split(groups: Groups, imager: DifferenceImages, residuals: Residuals) -> Groups:
+    """Part the largest group by a lump, which its halves can just be told apart by."""
+    largest = groups.shares.argmax()
+    joint = groups.log_joint(residuals).reshape(len(residuals.images), -1)
+    labels, mates = np.divmod(joint.argmax(axis=1), groups.images.shape[2])
+    unexplained = residuals.plus(-groups.images[labels, residuals.directions, mates])
+    lump = imager.most_variable_lump(take(unexplained, labels == largest))
+    energy = np.square(imager.project(lump[None])).sum(axis=3).mean()
+    lump *= np.sqrt(LEAST_SEPARATION / (energy + TINY)) / 2
+
+    differences = np.concatenate([groups.differences, groups.differences[[largest]] + lump])
+    differences[largest] -= lump
+    shares = np.append(groups.shares, groups.shares[largest] / 2)
+    shares[largest] /= 2
+    return Groups(differences, shares, imager.project(differences))
+
+
+def _fitted(
+    groups: Groups, imager: DifferenceImages, residuals: Residuals, iterations: int
+) -> Groups:
+    count, directions, mates, size = groups.images.shape
+    design = residuals.design(directions)
+    for _ in range(iterations):
+        chances = special.softmax(groups.log_joint(residuals, design), axis=(1, 2))
+        shares, chances = _with_fitted_shares(groups.shares, chances)
+
+        weights = (chances / (len(chances) * shares[:, None])).astype(np.float32)
+        sums = design.T @ weights.reshape(len(weights), -1)
+        sums = sums.reshape(directions, size, count, mates).transpose(2, 0, 3, 1)
+        totals = residuals.sums_by_direction(
+            weights * np.square(residuals.amplitudes)[:, None, None], directions
+        ).swapaxes(0, 1)
+        misfits = np.ascontiguousarray(sums - totals[..., None] * groups.images)
+
+        step = imager.shrunk_step(groups.differences, misfits)
+        its_images = imager.project(step)
+        slope = np.sum(its_images * misfits, axis=(1, 2, 3))
+        curvature = np.sum(np.square(its_images).sum(axis=3) * totals, axis=(1, 2)) + TINY
+        length = (OVER_RELAXATION * slope / curvature).clip(1, LONGEST_STEP)[:, None, None, None]
+        groups = Groups(
+            differences=groups.differences + length * step,
+            shares=shares,
+            images=groups.images + length * its_images,
+        )
+    return groups
+
+
+def _with_fitted_shares(shares: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return better shares, and the (particles, groups, mates) chances under those."""
+    likelihoods = chances.sum(axis=2) / shares
+    fitted = shares
+    for _ in range(SHARE_STEPS):
+        sizes = fitted * (1 / (likelihoods @ fitted) @ likelihoods) + 1
+        fitted = sizes / sizes.sum()
+    return fitted, chances * (fitted / shares)[:, None] / (likelihoods @ fitted)[:, None, None]
