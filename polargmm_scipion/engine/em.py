@@ -16,9 +16,12 @@ def run_em(
     seed: Sequence[int],
     checkpointer: Checkpointer,
     section: str,
-    after_iteration: Callable[[], None] = lambda: None,
+    after_iteration: Callable[[float], None] = lambda share: None,
 ) -> None:
-    """Fit a model until its schedule is done. Go on from the checkpoint's `section`, if any."""
+    """Fit a model until its schedule is done. Go on from the checkpoint's `section`, if any.
+
+    `after_iteration` hears the share of the fit that is done.
+    """
     schedule = model.schedule
 
     def state() -> State:
@@ -37,6 +40,6 @@ def run_em(
         step = schedule.advance(progress)
         model.take_step(step, rng)
         checkpointer.save(section, state)
-        after_iteration()
+        after_iteration(schedule.iteration / schedule.expected_iterations)
 
     checkpointer.note(section, state())

@@ -15,6 +15,11 @@ from .runtime import Runtime
 PIXEL_COST = 0.012
 
 
+def part_of(report: Callable[[float], None], part: int, parts: int) -> Callable[[float], None]:
+    """Return the function that reports on one of a stage's equal parts, counted from 0."""
+    return lambda share: report((part + share) / parts)
+
+
 class Monitor:
     """Speaks to the Runtime's observers, on rank 0 only. All ranks make the same calls."""
 
@@ -26,24 +31,23 @@ class Monitor:
         self._done = 0.0
 
     def expect(self, **costs: float) -> None:
-        """Say what each coming stage will cost, in any one unit."""
-        total = sum(costs.values())
-        self._costs = {name: cost / total for name, cost in costs.items()}
+        """Say what the present stage or coming ones will cost, in any one unit."""
+        self._costs.update(costs)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Callable[[float], None]]:
         """Time a stage. Yields a function to call with the share of the stage that is done."""
         start = time.perf_counter()
-        cost = self._costs.get(name, 0)
 
         def report(share: float) -> None:
             if self._runtime.progress and self._speaks:
-                self._runtime.progress(name, min(self._done + cost * share, 1))
+                done = self._done + self._costs.get(name, 0) * share
+                self._runtime.progress(name, min(done / (sum(self._costs.values()) or 1), 1))
 
         report(0)
         yield report
         report(1)
-        self._done += cost
+        self._done += self._costs.get(name, 0)
         seconds = self._runtime.seconds
         seconds[name] = seconds.get(name, 0) + time.perf_counter() - start
 

@@ -13,28 +13,38 @@ import numpy as np
 
 from ..models.maps.placing import AxisFinder, Placing, agreement, superposition
 from ..models.maps.records import AUTO, Symmetries
+from ..models.maps.reference import CentredReference
 from ..operators.statistics import standard_error
 from ..operators.symmetry import is_subgroup, point_group
-from ..validation.verdict import LEAST_EXPLAINED, Confirmation, does_as_well, explained
+from ..validation.verdict import Confirmation, does_as_well, explained, needed_share
 from .candidates import Candidate, CandidateMaker
 
 #: No further start is made after so many candidates, with a given symmetry and without. They are
 #: limits on time.
 MOST_CANDIDATES = 8
 MOST_AUTO_CANDIDATES = 26
-#: The groups that are tried unasked. A coarse map cannot show more subunits in a ring.
-GROUPS = [f"{kind}{order}" for kind in "CD" for order in range(2, 13)] + ["T", "O", "I"]
+USUAL_GROUPS = [f"{kind}{order}" for kind in "CD" for order in range(2, 9)] + ["T", "O", "I"]
+#: These are tried only on a map that nearly has them. A coarse one shows no more subunits in a ring.
+RARE_GROUPS = [f"{kind}{order}" for kind in "CD" for order in range(9, 13)]
 GROUPS_A_START = 3  # that are tried on each start at least; a limit on time
 #: Groups are tried in the order of the map's correlation with itself. That is raised by the bonus
 #: for each e-fold of the order, as subgroups fit just as well, and lowered for each earlier trial.
 ORDER_BONUS = 0.03
 TRIAL_PENALTY = 0.1
-#: A barrel has many groups within this correlation, and only the particles can tell them apart.
-RIVAL_MARGIN = 0.05
+#: A group is tried too if it leaves no more than this times the asymmetry that the favourite does.
+#: A barrel has many such, and only the particles can tell them apart.
+RIVAL_ASYMMETRY = 1.5
 LEAST_SELF_CORRELATION = 0.7  # in right maps, wrong groups had up to 0.7, and true ones over 0.85
-#: Of a map's gain: what a larger group may lose and still be chosen. A map under a subgroup has
-#: several images for each true view, which make up for the steps between directions and for junk.
-LARGER_GROUP_ALLOWANCE = 0.015
+#: Of a map's gain: what a larger group may lose and still be chosen. The first is the scatter among
+#: starts of one map. But a map under a subgroup also has several images for each true view, which
+#: make up for junk and for the steps between directions.
+TIE_ALLOWANCE = 0.004
+SUPERGROUP_ALLOWANCE = 0.015
+
+
+def usual_candidates(symmetry: str) -> int:
+    """Return how many a search makes if its first two starts agree."""
+    return {AUTO: 8, "C1": 3}.get(symmetry, 4)
 
 
 class MapSearch:
@@ -44,27 +54,33 @@ class MapSearch:
         self,
         maker: CandidateMaker,
         symmetry: str,
-        reference: np.ndarray | None,
+        reference: CentredReference | None,
         seed: int,
-        report: Callable[[int], None],
     ) -> None:
-        """`symmetry` is a group's name, or AUTO. A `reference` lies on the `maker`'s cube.
-
-        `report` hears the number of candidates, whenever one is added.
-        """
+        """`symmetry` is a group's name, or AUTO."""
         self._maker = maker
         self._symmetry = symmetry
         self._reference = reference
         self._rng = np.random.default_rng([seed, 2])
-        self._report = report
         self._candidates: list[Candidate] = []
         self.confirmation = Confirmation()  # of the best
+        self.likely_symmetry = ""  # a larger group than the given one, if the particles favour it
 
-    def run(self) -> None:
+    def run(self, report: Callable[[int, int], None]) -> None:
+        """`report` hears how many candidates have been made, and how many are expected in all."""
+        self._report = report
+        self._start_until_confirmed()
+        if self._symmetry != AUTO:
+            self._climb(self.best)
+            favourite = self._favourite().symmetry
+            self.likely_symmetry = favourite if is_subgroup(self._symmetry, favourite) else ""
+        report(len(self._candidates), len(self._candidates))
+
+    def _start_until_confirmed(self) -> None:
         is_auto = self._symmetry == AUTO
         for start in count():
             if start == 0 and self._reference is not None:
-                plain = self._maker.from_reference(start, self._reference)
+                plain = self._maker.from_reference(start, self._reference.volume)
             else:
                 plain = self._maker.from_nothing(start)
             self._add(plain)
@@ -85,13 +101,22 @@ class MapSearch:
     def best_with(self, symmetry: str) -> Candidate:
         return _best_of([each for each in self._candidates if each.symmetry == symmetry])
 
-    def likely_symmetry(self) -> str:
-        """Try a larger group than the given one. Return it if the particles favour it, else ""."""
-        if self._symmetry == AUTO:
-            return ""
-        self._climb(self.best)
-        favourite = self._favourite().symmetry
-        return favourite if is_subgroup(self._symmetry, favourite) else ""
+    def doubts(self) -> list[str]:
+        """Return a warning if a chosen group is no better than some that it does not contain."""
+        best = self.best
+        rivals = {
+            each.symmetry
+            for each in self._candidates
+            if each.symmetry != best.symmetry
+            and not is_subgroup(each.symmetry, best.symmetry)
+            and does_as_well(each.gains, best.gains, TIE_ALLOWANCE)
+        }
+        if self._symmetry != AUTO or not rivals or not self.confirmation.holds:
+            return []
+        return [
+            f"The particles fit {' and '.join(sorted(rivals))} as well as {best.symmetry}, which was "
+            "taken as the largest. Only views along a ring's axis tell its number of subunits."
+        ]
 
     def ranking(self) -> Symmetries:
         """Return the groups that were tried: the favourite, and then the others by their gains."""
@@ -105,14 +130,16 @@ class MapSearch:
         )
 
     def _favourite(self) -> Candidate:
-        """Return the candidate that gains most, or one that does as well under a larger group."""
-        ranked = sorted(self._candidates, key=lambda each: -each.gain)
-        favourite = ranked[0]
-        for each in ranked:
-            is_larger = is_subgroup(favourite.symmetry, each.symmetry)
-            if is_larger and does_as_well(each.gains, ranked[0].gains, LARGER_GROUP_ALLOWANCE):
-                favourite = each
-        return favourite
+        """Of the candidates that do as well as any, return the one with the fewest unknowns."""
+        top = _best_of(self._candidates)
+
+        def is_tied(each: Candidate) -> bool:
+            is_nested = is_subgroup(top.symmetry, each.symmetry)
+            allowance = SUPERGROUP_ALLOWANCE if is_nested else TIE_ALLOWANCE
+            return does_as_well(each.gains, top.gains, allowance)
+
+        tied = filter(is_tied, self._candidates)
+        return max(tied, key=lambda each: (len(point_group(each.symmetry)), each.gain))
 
     def _explore(self, plain: Candidate) -> None:
         """Try the most promising groups on a start, and any untried one that it has as nearly."""
@@ -124,7 +151,8 @@ class MapSearch:
         for rank, name in enumerate(names):
             favourite = self._favourite().symmetry
             fit = axes[favourite].score if favourite in axes else 1
-            is_rival = axes[name].score >= fit - RIVAL_MARGIN and not is_subgroup(name, favourite)
+            is_near = 1 - axes[name].score <= RIVAL_ASYMMETRY * (1 - fit)
+            is_rival = is_near and not is_subgroup(name, favourite)
             if rank < GROUPS_A_START or (is_rival and not trials[name]):
                 self._add(self._maker.with_symmetry(name, plain.start, finder, axes[name]))
         while self._favourite() is not before and self._favourite() is not plain:
@@ -141,8 +169,13 @@ class MapSearch:
             self._add(self._maker.with_symmetry(name, source.start, finder, axes[name]))
 
     def _axes_of_larger_groups(self, finder: AxisFinder, symmetry: str) -> dict[str, Placing]:
-        names = [name for name in GROUPS if is_subgroup(symmetry, name)]
-        return {name: finder.find(point_group(name), self._rng) for name in names}
+        names = [name for name in USUAL_GROUPS + RARE_GROUPS if is_subgroup(symmetry, name)]
+        axes = {name: finder.find(point_group(name), self._rng) for name in names}
+        return {
+            name: placing
+            for name, placing in axes.items()
+            if name in USUAL_GROUPS or placing.score >= LEAST_SELF_CORRELATION
+        }
 
     def _impose(self, symmetry: str, source: Candidate) -> None:
         finder = AxisFinder(self._maker.cube, source.volume)
@@ -151,20 +184,23 @@ class MapSearch:
 
     def _add(self, candidate: Candidate) -> None:
         self._candidates.append(candidate)
-        self._report(len(self._candidates))
+        made = len(self._candidates)
+        self._report(made, max(usual_candidates(self._symmetry), made + 2))
 
     def _confirm(self) -> bool:
         """Renew the `confirmation`, and tell whether the search may end."""
         cube = self._maker.cube
         likeness = 0.0
         if self._reference is not None:
-            likeness = superposition(cube, self._reference, self.best.volume, self._rng).score
+            reference = self._reference.volume
+            likeness = superposition(cube, reference, self.best.volume, self._rng).score
         self.confirmation = Confirmation(likeness=likeness)
         if not self.confirmation.holds and (witness := self._witness()):
             agreed = agreement(cube, self.best.volume, witness.volume, self._rng)
             self.confirmation = Confirmation(agreed, likeness)
-        share = explained(self.best.gains, self._maker.left_out.class_gains)
-        return self.confirmation.holds and share >= LEAST_EXPLAINED
+        class_gains = self._maker.left_out.class_gains
+        is_enough = explained(self.best.gains, class_gains) >= needed_share(class_gains)
+        return self.confirmation.holds and is_enough
 
     def _witness(self) -> Candidate | None:
         """Return the best candidate that has the best's symmetry, but descends from another start.

@@ -69,8 +69,8 @@ def classify(
 
         with monitor.stage("fit") as report:
 
-            def after_iteration() -> None:
-                report(model.schedule.iteration / model.schedule.expected_iterations)
+            def after_iteration(share: float) -> None:
+                report(share)
                 monitor.preview(model)
 
             run_em(model, [settings.seed, 1], run.checkpointer, "fit", after_iteration)

@@ -150,9 +150,9 @@ class Sample:
         rows = np.flatnonzero(np.isin(self.places, chosen))
         return Draw(rows, np.searchsorted(np.sort(chosen), self.places[rows]), len(chosen))
 
-    def draw(self, size: int, rng: np.random.Generator, among: int | None = None) -> Draw:
-        """Choose up to `size` usable particles at random, from the first `among` or from all."""
-        usable = np.flatnonzero(self.gather(self.usable))[:among]
+    def draw(self, size: int, rng: np.random.Generator) -> Draw:
+        """Choose up to `size` usable particles at random."""
+        usable = np.flatnonzero(self.gather(self.usable))
         return self.locate(rng.permutation(usable)[:size])
 
     def principal_components(

@@ -10,7 +10,9 @@ from ..checkpoints import Checkpointer
 from ..columns import TINY, take
 from ..estep.posteriors import Matches
 from ..models.maps.projections import Projections
-from ..models.maps.refinement import RefinedMap
+from ..models.maps.records import FEWEST_PARTICLES
+from ..models.maps.refinement import MapEstimate, RefinedMap
+from ..operators.symmetry import point_group
 from ..passes import run_pass
 from ..preparation.whitening import Batch, Preparation
 from .differences import DifferenceImages, Residuals
@@ -21,6 +23,7 @@ from .states import Groups, find_states
 
 MAP_TRAINING_PICKS = 8000  # a state of a tenth of the particles then has several hundred
 SURELY_GOOD = 100  # of the training picks, however few of all are good
+FEWEST_IN_STATE = FEWEST_PARTICLES // 4  # a state with fewer selected particles gets no map
 
 
 class ScoredPicks(NamedTuple):
@@ -30,6 +33,34 @@ class ScoredPicks(NamedTuple):
     scores: np.ndarray  # 0 to 1: that it is a whole particle of the map's molecule
     state_chances: np.ndarray  # (picks, states), if it is one
     rejection: np.ndarray
+
+
+class Sorting(NamedTuple):
+    """The picks, shared out among the states that get a map."""
+
+    states: np.ndarray  # their columns of `ScoredPicks.state_chances`, the largest first
+    labels: np.ndarray  # (picks,) places among those
+    probabilities: np.ndarray  # (picks,)
+    blend: float  # the share of the selection that is of other states
+
+    def doubts(self, asked: int) -> list[str]:
+        if len(self.states) >= asked:
+            return []
+        return [f"The particles fill only {len(self.states)} of the {asked} states."]
+
+
+def sort_states(chances: np.ndarray, selected: np.ndarray, most: int) -> Sorting:
+    """Keep the `most` largest states. The others' members go to whichever is next most probable."""
+    sizes = np.bincount(chances[selected].argmax(axis=1), minlength=chances.shape[1])
+    count = np.clip(np.count_nonzero(sizes >= FEWEST_IN_STATE), 1, most)
+    states, others = np.split(np.argsort(-sizes, kind="stable"), [count])
+    kept = chances[:, states] / chances[:, states].sum(axis=1, keepdims=True)
+    return Sorting(
+        states=states,
+        labels=kept.argmax(axis=1),
+        probabilities=kept.max(axis=1),
+        blend=float(sizes[others].sum() / sizes.sum()),
+    )
 
 
 class MapScorer:
@@ -48,9 +79,10 @@ class MapScorer:
         drawn = np.random.default_rng(0).permutation(len(good))[:MAP_TRAINING_PICKS]
         self._rows = np.union1d(drawn, model.sample.all_rows[:SURELY_GOOD])
 
-    def learn(self, fewest_states: int, most_states: int) -> None:
+    def learn(self, fewest_states: int, most_states: int, report: Callable[[float], None]) -> None:
         matcher = self._new_matcher(Variants.none(len(self.band.directions)))
         picks = self._train(matcher)
+        report(3 / 4)  # unless there are several states
         covariance = self._scorer.posed.residual.covariance
         self.imager = DifferenceImages(self._model, self.band, matcher.parts, covariance)
 
@@ -103,6 +135,20 @@ class MapScorer:
             state_chances=state_chances / unbroken[:, None],
             rejection=matcher.rejection,
         )
+
+    def first_estimates(self, states: np.ndarray) -> list[tuple[MapEstimate, np.ndarray]]:
+        """Return where the refinement of each of these states starts, and under which group."""
+        estimate = self._model.estimate
+        if len(states) == 1:
+            return [(estimate, estimate.group)]
+        groups = self.found.groups
+        own = self.found.states[states]
+        differences = estimate.cube.regridded(groups.differences[own], self.imager.cube)
+        are_symmetric = groups.are_symmetric(self.imager.views)[own]
+        return [
+            (estimate.plus(difference), estimate.group if is_symmetric else point_group("C1"))
+            for difference, is_symmetric in zip(differences, are_symmetric)
+        ]
 
     def _new_matcher(self, variants: Variants) -> PickMatcher:
         return PickMatcher(

@@ -14,9 +14,11 @@ from ..columns import TINY
 from ..models.maps.records import AUTO, MapTests
 from ..operators.statistics import significance_threshold, standard_error
 
-#: Of the classes' gain. They also fit junk, so right maps of simulated specimens reached only 0.85
-#: or more. Maps that had stuck in a wrong shape reached 0.7 at most.
-LEAST_EXPLAINED = 0.8
+#: The classes also fit junk, and the left-out particles helped to align their members. So right
+#: maps of simulated specimens fell short by up to this share of their gain, and these nats a particle.
+CLASS_ALLOWANCE = 0.2
+CLASS_ADVANTAGE = 0.6
+LEAST_EXPLAINED = 1 / 3  # however faint the classes are
 #: Of the gain of a map without symmetry, which can show a view in several ways. Wrong groups lost
 #: 4% on real proteasomes, which are nearly round about their axis, and a quarter elsewhere.
 SYMMETRY_ALLOWANCE = 0.03
@@ -50,6 +52,12 @@ def explained(gains: np.ndarray, class_gains: np.ndarray) -> float:
     return float(gains.sum() / max(class_gains.sum(), 1))
 
 
+def needed_share(class_gains: np.ndarray) -> float:
+    """Return what a right map has `explained` at least."""
+    advantage = CLASS_ADVANTAGE / max(class_gains.mean(), TINY)
+    return max(1 - CLASS_ALLOWANCE - advantage, LEAST_EXPLAINED)
+
+
 def does_as_well(gains: np.ndarray, rival_gains: np.ndarray, allowance: float) -> bool:
     """Tell whether a map is within a share of its rival's gain, and one standard error."""
     shortfalls = rival_gains - gains
@@ -72,12 +80,13 @@ def symmetry_holds(symmetry: str, gains: np.ndarray, plain_gains: np.ndarray) ->
     return Outcome(False, finding)
 
 
-def map_explains_particles(share: float) -> Outcome:
+def map_explains_particles(share: float, class_gains: np.ndarray) -> Outcome:
     percent = math.floor(100 * max(share, 0))
+    needed = needed_share(class_gains)
     finding = f"it explains left-out particles {percent}% as well as the 2D classes do"
-    if share >= LEAST_EXPLAINED:
+    if share >= needed:
         return Outcome(True, finding)
-    return Outcome(False, f"{finding}, and a right map reaches {LEAST_EXPLAINED:.0%}")
+    return Outcome(False, f"{finding}, and a right map reaches {math.ceil(100 * needed)}%")
 
 
 def directions_suffice(scf: float) -> Outcome:

@@ -19,17 +19,26 @@ from ...shapes import CONTOUR
 SHAPE_CYCLES = 6.0  # across the diameter: the band in which maps are compared
 OUTLINE_SHELLS = 3  # the first of a cube's spectrum, in which any two maps of one size agree
 FINER_VOXELS = 3  # times as many along each axis, so that linear interpolation will do
-FIRST_TURNS = 3000  # rotations that are tried; any other is within about 10° of one
-#: Any group has at least 24 settings that are equally right, so that fewer will do.
-FIRST_AXES = FIRST_TURNS // 8
 LANDMARKS = 400  # voxels on which a placing is scored; the first trial takes a third of them
-CLIMBERS = 6  # of the best placings, which then take random steps
-CLIMBING_TRIES = 30  # for each step
-CLIMBING_STEPS = np.geomspace(0.1, 0.01, 10)  # radians
 CLIMBING_MOVE = 1 / 4  # radii that the centre moves for each radian of a step
 
 #: Takes (n, 3, 3) rotations, (n, 3) centres in Å and a count of landmarks to n scores.
 Score = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+
+
+class Effort(NamedTuple):
+    """Of a search: rotations are tried from everywhere, and the best then take random steps."""
+
+    turns: int
+    climbers: int
+    tries: int  # for each step
+    steps: np.ndarray  # radians
+
+
+#: Any rotation is within about 10° of one of these turns.
+SUPERPOSING = Effort(turns=3000, climbers=6, tries=30, steps=np.geomspace(0.1, 0.01, 10))
+#: A group has 24 or more settings that are equally right, and a refinement mends its axes.
+FINDING_AXES = Effort(turns=400, climbers=4, tries=20, steps=np.geomspace(0.12, 0.03, 5))
 
 
 class Placing(NamedTuple):
@@ -82,7 +91,7 @@ class AxisFinder:
             turned = (mates[:count] @ placed.transpose(1, 2, 0)).transpose(2, 0, 1)
             return self._features(turned @ turns + centres[:, None]) @ values[:count]
 
-        turn, centre, correlation = _best_placing(score, FIRST_AXES, self.cube.radius, rng)
+        turn, centre, correlation = _best_placing(score, FINDING_AXES, self.cube.radius, rng)
         along_axis = turn.T @ group.mean(axis=0) @ turn @ centre  # Cn leaves the height open
         return Placing(turn, centre - along_axis, correlation)
 
@@ -110,7 +119,7 @@ def superposition(
             turned = hand * (points[:count] - middle) @ turns
             return features_at(turned + offset + centres[:, None]) @ values[:count]
 
-        turn, centre, _ = _best_placing(score, FIRST_TURNS, cube.radius, rng)
+        turn, centre, _ = _best_placing(score, SUPERPOSING, cube.radius, rng)
         turn = hand * turn
         centre = offset + centre - middle @ turn
         fsc = cube.fsc(fixed, density.placed(turn, centre))
@@ -154,18 +163,19 @@ def _landmarks(cube: Cube, features: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return cube.points.reshape(-1, 3)[strongest], features.ravel()[strongest]
 
 
-def _best_placing(score: Score, count: int, radius: float, rng: np.random.Generator) -> Placing:
-    """Try `count` rotations, then ever smaller steps from ever fewer of the best."""
-    turns = Rotation.random(count, rng).as_matrix()
-    centres = np.zeros((count, 3))
-    best = np.argsort(-score(turns, centres, LANDMARKS // 3))[:CLIMBERS]
-    for index, step in enumerate(CLIMBING_STEPS):
-        nudges, moves = rng.normal(0, step, (2, len(best) * CLIMBING_TRIES, 3))
-        nudges[::CLIMBING_TRIES] = moves[::CLIMBING_TRIES] = 0  # a climber may stay
-        tried = best.repeat(CLIMBING_TRIES)
+def _best_placing(score: Score, effort: Effort, radius: float, rng: np.random.Generator) -> Placing:
+    """Take ever smaller steps, from ever fewer of the best."""
+    tries = effort.tries
+    turns = Rotation.random(effort.turns, rng).as_matrix()
+    centres = np.zeros((effort.turns, 3))
+    best = np.argsort(-score(turns, centres, LANDMARKS // 3))[: effort.climbers]
+    for index, step in enumerate(effort.steps):
+        nudges, moves = rng.normal(0, step, (2, len(best) * tries, 3))
+        nudges[::tries] = moves[::tries] = 0  # a climber may stay
+        tried = best.repeat(tries)
         turns = Rotation.from_rotvec(nudges).as_matrix() @ turns[tried]
         centres = centres[tried] + CLIMBING_MOVE * radius * moves
-        scores = score(turns, centres, LANDMARKS).reshape(-1, CLIMBING_TRIES)
-        best = scores.argmax(axis=1) + CLIMBING_TRIES * np.arange(len(scores))
-        best = best[np.argsort(-scores.max(axis=1))][: max(CLIMBERS - index, 2)]
+        scores = score(turns, centres, LANDMARKS).reshape(-1, tries)
+        best = scores.argmax(axis=1) + tries * np.arange(len(scores))
+        best = best[np.argsort(-scores.max(axis=1))][: max(effort.climbers - index, 2)]
     return Placing(turns[best[0]], centres[best[0]], float(scores.max()))

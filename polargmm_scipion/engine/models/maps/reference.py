@@ -21,7 +21,7 @@ class CentredReference:
     """The reference on a cube's voxels: bright, with the solvent at zero and its mass centred."""
 
     def __init__(self, reference: ReferenceMap, cube: Cube) -> None:
-        self._radius = cube.radius
+        self.cube = cube
         voxel = cube.side / cube.size
         volume = _cubic(_without_solvent(reference.volume))
         side = len(volume) * reference.voxel_size
@@ -49,7 +49,7 @@ class CentredReference:
         translation = self._offset - turn @ placing.centre
         on_axis = group.mean(axis=0) @ translation
         nearest, error = _nearest_members(turn @ group @ turn.T, group)
-        if max(error, np.linalg.norm(translation - on_axis) / self._radius) > AXIS_TOLERANCE:
+        if max(error, np.linalg.norm(translation - on_axis) / self.cube.radius) > AXIS_TOLERANCE:
             return Motion(translation, turn), False
         exact, _ = linalg.polar(np.mean(nearest.swapaxes(1, 2) @ turn @ group, axis=0))
         return Motion(on_axis, exact), True

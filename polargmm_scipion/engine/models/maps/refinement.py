@@ -24,6 +24,14 @@ from .projections import Projections, centred_priors
 JOINED_CYCLES = 3.0
 
 
+class Refinement(NamedTuple):
+    """Limits on time, which keep a map to about a minute."""
+
+    particles: int
+    cycles: float  # across the diameter
+    iterations: int
+
+
 class MapEstimate(NamedTuple):
     """What is known of a map and of its particles, for an iteration to start from."""
 
@@ -47,6 +55,11 @@ class MapEstimate(NamedTuple):
             counts=np.ones(len(band.directions)),
             group=band.group,
             priors=centred_priors(band.sample.diameter),
+        )
+
+    def plus(self, difference: np.ndarray) -> MapEstimate:
+        return self._replace(
+            filtered=self.filtered + difference, unfiltered=self.unfiltered + difference
         )
 
 
