@@ -15,10 +15,6 @@ from ..engine.models.maps.filtering import MASK_EDGE
 from .maps import ARCHIVE, MAPS, state_files
 from .particles import ParticleSet
 
-DARK_PARTICLES = (
-    "The particles are dark, and the maps are bright. RELION needs a reference of its particles' "
-    "contrast, so the commands invert the map first, and RELION's maps will be dark."
-)
 #: Cycles across the diameter that RELION keeps of the map. They fix the shape, and the half sets
 #: that start from it then share no detail.
 REFERENCE_CYCLES = 6
@@ -97,6 +93,26 @@ def relion_commands(
         ),
     ]
     return RelionCommands(str(folder), refine, postprocess)
+
+
+def labelled_scripts(
+    result: Reconstruction, source: ParticleSet, home: Path
+) -> list[tuple[str, str]]:
+    """Return each state's commands as (label, text to paste), the refinements first."""
+    refinements = []
+    checks = []
+    for state, subject in enumerate(subjects(result)):
+        commands = relion_commands(result, source, home, state)
+        refinements.append((f"To refine {subject} in RELION:", commands.refine))
+        checks.append((f"To get RELION's masked FSC of {subject}:", commands.postprocess))
+    return [(label, " &&\n".join(lines)) for label, lines in refinements + checks]
+
+
+def subjects(result: Reconstruction) -> list[str]:
+    """Return what a sentence calls each state."""
+    if result.states is None:
+        return ["the map"]
+    return [f"state {state + 1}" for state in range(len(result.states.volumes))]
 
 
 def output_files(result: Reconstruction) -> dict[str, str]:

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..io import ParticleSet, maps, outputs, relion
 from ..io.columns import as_numbers
 from ..io.metadata import relion_metadata
-from ..io.next_steps import DARK_PARTICLES, relion_commands
+from ..io.next_steps import labelled_scripts, output_files, relion_commands, subjects
 from ..io.stacks import FORMATS, split_format
 from ..io.star import read_blocks
 from ..report.reconstruction import map_findings, map_warnings, write_map_report
@@ -198,21 +198,22 @@ class Reconstruct:
         state_files = [files.particles for files in maps.state_files(result) if result.states]
         outputs.write_posed(folder, source, result.particles, state_files)
         maps.write_maps(folder, result, source.particles.box, source.particles.pixel_size)
-        write_map_report(folder / "report.html", result, source, home)
+        commands = labelled_scripts(result, source, home)
+        files = list(output_files(result).items())
+        write_map_report(folder / "report.html", result, source, home, commands, files)
 
     def hand_over(
         self, result: Reconstruction, source: ParticleSet, home: Path
     ) -> tuple[list[str], dict[str, Any]]:
-        count = len(maps.state_files(result))
-        commands = [relion_commands(result, source, home, state) for state in range(count)]
         lines = []
-        for number, each in enumerate(commands, 1):
-            subject = f"state {number}" if count > 1 else "the map"
-            lines.append(f"To refine {subject} in RELION:")
-            lines += [f"    {command}" for command in each.refine]
-        if result.dark:
-            lines.insert(0, DARK_PARTICLES)
-        return lines, {"relion": [each._asdict() for each in commands]}
+        entries = []
+        for state, subject in enumerate(subjects(result)):
+            commands = relion_commands(result, source, home, state)
+            entries.append(commands._asdict())
+            if result.reliable:
+                lines.append(f"To refine {subject} in RELION:")
+                lines += [f"    {command}" for command in commands.refine]
+        return lines, {"relion": entries}
 
     def summarise(self, result: Reconstruction, home: Path) -> tuple[list[str], dict[str, Any]]:
         selected, warnings = int(result.particles.selected.sum()), map_warnings(result)

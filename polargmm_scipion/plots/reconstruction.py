@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import cycle
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ import numpy as np
 from ..engine import Reconstruction
 from ..engine.models.maps.halves import FSC_THRESHOLD
 from ..engine.operators.symmetry import closeness, directions_of, hemisphere, point_group
+from ..engine.validation.coverage import COARSE_RADIUS, SCF_RADIUS, SIDE_VIEWS_SCF
 from ..findings import percent
 from .chart import BLUE, GREY, INK, ORANGE, Axis, Chart, Dots, Label, Lines, Mark
 from .figure import draw
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+FSC_REACH = 2  # times the frequency of the resolution; further out the curve is only noise
 CELLS = 700  # on the hemisphere of directions
 COUNTED_VIEWS = 20_000  # at most; about 30 for each cell
 SMOOTHING = np.radians(5)  # about the distance between cells
@@ -101,11 +104,20 @@ def state_shares(result: Reconstruction) -> np.ndarray:
     return sizes / max(sizes.sum(), 1)
 
 
+def deciding_scf(result: Reconstruction) -> float:
+    """Return the SCF* that the advice on tilting goes by, rounded down to two decimals."""
+    scf = result.scf if result.coarse_scf is None else result.coarse_scf  # release 0.3 has one
+    return math.floor(round(100 * scf, 6)) / 100
+
+
 def fsc_chart(result: Reconstruction) -> Chart:
     """The FSC of each state, with the threshold and the band limit."""
-    curves = result.fsc[None, 1:] if result.states is None else result.states.fsc[:, 1:]
-    frequencies = (1 + np.arange(curves.shape[1])) / (len(result.volume) * result.voxel_size)
+    states = result.each_state
+    frequencies = np.arange(1, len(result.fsc)) / (len(result.volume) * result.voxel_size)
     limit = 1 / result.band_limit
+    shown = frequencies <= FSC_REACH * max(limit, 1 / states.resolution.min())
+    frequencies = frequencies[shown]
+    curves = states.fsc[:, 1:][:, shown]
     highest = max(frequencies[-1], limit)
     ticks = {value: f"{1 / value:.1f}" for value in np.linspace(0, highest, 6)[1:]}
     x = Axis(0, 1.02 * highest, "Resolution (Å)", ticks)
@@ -140,14 +152,26 @@ def directions_chart(result: Reconstruction) -> Chart:
         marks += _swatch(1.3 + 1j * (0.25 + 0.2 * step), colour, name)
     note = (
         "Half of the sphere, seen down z; opposite views count as one. Colours compare with "
-        "even views. SCF* is 1 for those, and 0.81 for side views from all around, which suffice."
+        f"even views. {_scf_note(result)}"
     )
     if not result.on_axes:
         note += " The map is not on the symmetry's axes, so equivalent views are not drawn."
     if not result.reliable:
         note += " The map is not reliable, so these directions may be wrong."
-    title = f"Directions of view (SCF* {result.scf:.2f})"
+    title = f"Directions of view (coarse SCF* {deciding_scf(result):.2f})"
     return Chart(title, Axis(-1.1, 2.2), Axis(-1.4, 1.25), marks, note=note)
+
+
+def _scf_note(result: Reconstruction) -> str:
+    note = f"Coarse SCF* is 1 for those, and {SIDE_VIEWS_SCF:.2f} for side views from all around."
+    if result.coarse_scf is None:
+        return note
+    advises_tilt = result.reliable and result.tilt
+    tilted = f", or {result.tilted_scf:.2f} with the tilt" if advises_tilt else ""
+    return (
+        f"{note} It is taken at a Fourier radius of {COARSE_RADIUS}. At the usual {SCF_RADIUS}, "
+        f"where few particles lower it even in good maps, SCF* is {result.scf:.2f}{tilted}."
+    )
 
 
 def _view_density(result: Reconstruction, cells: np.ndarray) -> np.ndarray:

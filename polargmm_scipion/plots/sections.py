@@ -28,9 +28,10 @@ class Sections(NamedTuple):
 
 def framed_maps(result: Reconstruction, side: int) -> np.ndarray:
     """Return the (states, side, side, side) maps, on voxels that span the molecule's FIELD."""
-    volumes = result.volume[None] if result.states is None else result.states.volumes
     voxel_size = FIELD * result.diameter / side
-    return np.stack([result.resampled(volume, side, voxel_size) for volume in volumes])
+    steps = -_middle(result)
+    centred = (np.roll(volume, steps, axis=(0, 1, 2)) for volume in result.each_state.volumes)
+    return np.stack([result.resampled(volume, side, voxel_size) for volume in centred])
 
 
 def state_title(state: int) -> str:
@@ -51,12 +52,13 @@ def sections(result: Reconstruction) -> tuple[list[Sections], list[Sections]]:
     layers = _layers(maps)
     slices = maps[:, layers]
     heights = (layers - SIDE // 2) * FIELD * result.diameter / SIDE
+    heights = np.rint(heights + _middle(result)[0] * result.voxel_size).astype(int)
 
     def captioned(title: str, along: np.ndarray, across: np.ndarray) -> Sections:
         return Sections(
             title,
             {f"along {axis}": image[::-1] for axis, image in zip("xyz", along)},
-            {f"z = {z:.0f} Å": image[::-1] for z, image in zip(heights, across)},
+            {f"z = {z} Å".replace("-", "−"): image[::-1] for z, image in zip(heights, across)},
         )
 
     greys = zip(_greys(projections, shared=(0, 2, 3)), _greys(slices, shared=(0, 1, 2, 3)))
@@ -66,6 +68,13 @@ def sections(result: Reconstruction) -> tuple[list[Sections], list[Sections]]:
         captioned(difference_title(state), *images) for state, images in enumerate(colours, 1)
     ]
     return states, differences
+
+
+def _middle(result: Reconstruction) -> np.ndarray:
+    """Return the molecule's z, y and x in whole voxels. A reference may put it off the origin."""
+    if result.centre is None:
+        return np.zeros(3, int)
+    return np.rint(result.centre[::-1] / result.voxel_size).astype(int)
 
 
 def _layers(maps: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""What a reconstruction found and what to do next, in sentences for the log and the page."""
+"""What a reconstruction found and what to do next, in sentences.
+
+The findings and warnings serve the log, the page and Scipion's summary, so they name no flag.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,14 @@ import numpy as np
 
 from ..engine import Reconstruction
 from ..engine.models.maps.halves import FSC_THRESHOLD
-from ..engine.models.maps.records import Poses
+from ..engine.models.maps.records import Poses, Symmetries
+from ..engine.validation.coverage import POOR_SCF
 from ..findings import percent, sentences
-from ..plots.reconstruction import state_shares
+from ..plots.reconstruction import deciding_scf, state_shares
 from ..plots.sections import state_title
 
 RUNNERS_UP = 3  # symmetries that a sentence names; the page has them all
+CHANCE_ERRORS = 2  # standard errors; a smaller margin may be chance
 
 
 class Step(NamedTuple):
@@ -21,6 +26,10 @@ class Step(NamedTuple):
 
     words: str
     command: str = ""  # or an option, to copy
+
+    @property
+    def is_script(self) -> bool:
+        return "\n" in self.command
 
 
 def map_findings(result: Reconstruction) -> list[str]:
@@ -74,10 +83,20 @@ def counted_picks(poses: Poses) -> np.ndarray:
     return ~poses.duplicate & (poses.rejection == 0)
 
 
+def about_as_good(tried: Symmetries) -> np.ndarray:
+    """Mark the groups that the first does not clearly lead.
+
+    A margin is negative where the first was favoured as a larger group that loses next to nothing.
+    """
+    return tried.margins < CHANCE_ERRORS * tried.errors
+
+
 def nats(value: float) -> str:
     """Write a margin of evidence, or its error, to about two figures."""
-    decimals = 3 if value < 0.1 else 2 if value < 1 else 1
-    return f"{value:.{decimals}f}"
+    size = abs(value)
+    decimals = 3 if size < 0.1 else 2 if size < 1 else 1
+    sign = "−" if round(value, decimals) < 0 else ""
+    return f"{sign}{size:.{decimals}f}"
 
 
 def _remedy(result: Reconstruction) -> str:
@@ -94,18 +113,22 @@ def _selection_stays(result: Reconstruction) -> list[str]:
 def _resolution(result: Reconstruction) -> list[str]:
     if result.states is not None:
         return []  # each state has its own
-    words = f"Its resolution is {_angstroms(result.resolution, result.fsc)}"
-    if not _stays_above_threshold(result.fsc):
-        return [f"{words}."]
-    reaches_nyquist = len(result.fsc) >= len(result.volume) // 2
-    end = "at the images' Nyquist limit" if reaches_nyquist else "where refinement stopped"
-    return [f"{words}: the FSC is still {result.fsc[-1]:.2f} {end}."]
+    if result.coarse_scf is None:  # release 0.3, whose FSC ends at its band limit
+        is_bound = _stays_above_threshold(result.fsc)
+        end = "where refinement stopped"
+    else:
+        is_bound = result.at_nyquist
+        end = "at the images' Nyquist limit"
+    words = f"Its resolution is {_angstroms(result.resolution, is_bound)}"
+    if is_bound:
+        return [f"{words}: the FSC is still {result.fsc[-1]:.2f} {end}."]
+    return [f"{words}."]
 
 
-def _angstroms(resolution: float, fsc: np.ndarray) -> str:
+def _angstroms(resolution: float, is_bound: bool) -> str:
     if not np.isfinite(resolution):
         return "unknown"
-    return f"{resolution:.1f} Å" + " or better" * _stays_above_threshold(fsc)
+    return f"{resolution:.1f} Å or better" if is_bound else f"{resolution:.1f} Å"
 
 
 def _stays_above_threshold(fsc: np.ndarray) -> bool:
@@ -121,7 +144,7 @@ def _symmetry(result: Reconstruction) -> list[str]:
         lines = [f"The symmetry {result.symmetry} was given."]
     if result.likely_symmetry:
         likely = result.likely_symmetry
-        lines.append(f"The symmetry {likely} is likely; --symmetry {likely} imposes it.")
+        lines.append(f"The symmetry {likely} is likely; to impose it, give it and run again.")
     return lines + _runners_up(result)
 
 
@@ -129,12 +152,25 @@ def _runners_up(result: Reconstruction) -> list[str]:
     tried = result.symmetries
     if tried is None or len(tried.names) < 2:
         return []
-    behind = slice(1, 1 + RUNNERS_UP)
-    margins = [
-        f"{name} by {nats(margin)}"
-        for name, margin in zip(tried.names[behind], tried.margins[behind])
+    is_close = about_as_good(tried)
+    places = range(1, len(tried.names))[:RUNNERS_UP]
+    equals = [tried.names[place] for place in places if is_close[place]]
+    leads = [
+        f"{tried.names[place]} by {nats(tried.margins[place])}"
+        for place in places
+        if not is_close[place]
     ]
-    return [f"On left-out particles, {tried.names[0]} leads {_joined(margins)} nats a particle."]
+    clauses = []
+    if equals:
+        clauses.append(f"does about as well as {_joined(equals)}")
+    if leads:
+        clauses.append(f"leads {_joined(leads)} nats a particle")
+    first = tried.names[0]
+    subject = first if first == result.symmetry else f"{first}, which the map does not have,"
+    words = f"On left-out particles, {subject} {', and '.join(clauses)}."
+    if (tried.margins < 0).any():
+        words += " In so close a case the larger group is favoured."
+    return [words]
 
 
 def _states(result: Reconstruction) -> list[str]:
@@ -153,7 +189,8 @@ def _states(result: Reconstruction) -> list[str]:
     for state, share in enumerate(state_shares(result)):
         facts = [f"{percent(share, 1)} of the particles", f"symmetry {states.symmetries[state]}"]
         if result.reliable:
-            facts.append(f"resolution {_angstroms(states.resolution[state], states.fsc[state])}")
+            is_bound = _stays_above_threshold(states.fsc[state])
+            facts.append(f"resolution {_angstroms(states.resolution[state], is_bound)}")
         lines.append(f"{state_title(state)} has {_joined(facts)}.")
     return lines
 
@@ -167,7 +204,12 @@ def _matching(result: Reconstruction) -> list[str]:
 
 
 def _enough_directions(result: Reconstruction) -> list[str]:
-    return [] if result.tilt else [f"The directions of view suffice: SCF* is {result.scf:.2f}."]
+    return [] if result.tilt else [f"The directions of view suffice: {_evenness(result)}."]
+
+
+def _evenness(result: Reconstruction) -> str:
+    figure = deciding_scf(result)
+    return f"their evenness (coarse SCF*) is {figure:.2f}, and {POOR_SCF:.2f} is enough"
 
 
 def _hand(result: Reconstruction) -> list[str]:
@@ -191,10 +233,13 @@ def _frame(result: Reconstruction) -> list[str]:
 def _contrast(result: Reconstruction) -> list[str]:
     if not result.dark:
         return []
-    return [
-        "The particles are dark, and the map is bright. RELION needs bright particles, so invert "
-        "their contrast first."
-    ]
+    words = "The particles are dark, and the map is bright."
+    if result.reliable:
+        words += (
+            " RELION needs a reference as dark as its particles, so invert the map first, as the "
+            "report's commands do."
+        )
+    return [words]
 
 
 def _blend(result: Reconstruction) -> list[str]:
@@ -203,7 +248,7 @@ def _blend(result: Reconstruction) -> list[str]:
     subject = "The one map is" if result.states is None else "The maps are still"
     return [
         f"{subject} a blend of states: about {percent(result.blend, 1)} of the particles are of "
-        "another. Use --states auto to get a map of each."
+        "another. To get a map of each, set the number of states to auto."
     ]
 
 
@@ -212,8 +257,8 @@ def _missing_directions(result: Reconstruction) -> list[str]:
     if not (result.reliable and result.tilt):
         return []
     return [
-        f"Directions of view are missing: SCF* is {result.scf:.2f}. Tilting the stage by "
-        f"{result.tilt}° would raise it to {result.tilted_scf:.2f}."
+        f"Directions of view are missing: {_evenness(result)}. Tilting the stage by "
+        f"{result.tilt}° would help to fill them in."
     ]
 
 

@@ -12,6 +12,7 @@ from ..io import ParticleSet
 from .map_data import map_data
 from .map_sentences import (
     Step,
+    about_as_good,
     headline,
     map_findings,
     map_warnings,
@@ -53,7 +54,7 @@ def write_map_report(
         grounds=_grounds(result),
         warnings=_items(map_warnings(result)),
         findings=_items(particulars(result)),
-        steps="".join(map(_step, next_steps(result, commands))),
+        steps=_steps(next_steps(result, commands)),
         symmetries=_symmetries(result),
         files=_files(folder, files),
     )
@@ -81,29 +82,45 @@ def _test(passed: bool, clause: str) -> str:
     return f'<li class="{outcome}">{mark}{escape(sentence)}</li>'
 
 
-def _step(step: Step) -> str:
+def _steps(steps: Sequence[Step]) -> str:
+    """Scripts are folded, except the first, or they would push the findings off the screen."""
+    first_script = next((step for step in steps if step.is_script), None)
+    return "".join(_step(step, is_open=step is first_script) for step in steps)
+
+
+def _step(step: Step, is_open: bool) -> str:
     if not step.command:
         return f"<li>{escape(step.words)}</li>"
     unbroken = re.sub(r"\S+", r"<span>\g<0></span>", escape(step.command))
     command = f"<code>{unbroken}</code><button>Copy</button>"
-    return f'<li>{escape(step.words)} <span class="command">{command}</span></li>'
+    command = f'<span class="command">{command}</span>'
+    if step.is_script:
+        tag = "<details open>" if is_open else "<details>"
+        return f"<li>{tag}<summary>{escape(step.words)}</summary>{command}</details></li>"
+    return f"<li>{escape(step.words)} {command}</li>"
 
 
 def _symmetries(result: Reconstruction) -> str:
     tried = result.symmetries
     if tried is None:
         return ""
+    is_close = about_as_good(tried)
+    remarks = {result.likely_symmetry: "likely", result.symmetry: "used"}
     rows = []
     for place, name in enumerate(tried.names):
-        margin = f"{nats(tried.margins[place])} ± {nats(tried.errors[place])}" if place else "best"
-        remark = {result.likely_symmetry: "likely", result.symmetry: "imposed"}.get(name, "")
-        rows.append(_row("td", [name, margin, remark]))
+        margin = f"{nats(tried.margins[place])} ± {nats(tried.errors[place])}"
+        if place == 0:
+            margin = "favoured"
+        elif is_close[place]:
+            margin += ": about as good"
+        rows.append(_row("td", [name, margin, remarks.get(name, "")]))
     return (
         '<section id="symmetries"><h2>Symmetries tried</h2>'
-        f"<table><thead>{_row('th', ['Group', 'Short of the best', ''])}</thead>"
+        f"<table><thead>{_row('th', ['Group', 'Behind the favoured', ''])}</thead>"
         f"<tbody>{''.join(rows)}</tbody></table>"
         '<p class="note">Evidence of left-out particles, in nats a particle, with its standard '
-        "error. A margin of less than two errors may be chance.</p></section>"
+        "error. A larger group is favoured if it does about as well as its subgroup, whose margin "
+        "may then be negative.</p></section>"
     )
 
 

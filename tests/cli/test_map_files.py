@@ -193,6 +193,11 @@ def test_a_map_off_relions_axes_is_refined_without_symmetry(mapped, result):
         assert f"--sym {symmetry} " in command and "--ctf_phase_flipped" in command
 
 
+def test_the_log_offers_no_refinement_of_a_map_that_is_not_reliable(result, written, capsys):
+    written(replace(result, reliable=False, dark=True))
+    assert "relion" not in capsys.readouterr().out.lower()
+
+
 def shell(lines):
     allowed = {
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -212,7 +217,8 @@ def test_relion_runs_the_commands_even_for_dark_particles(
     written(replace(result, dark=True), "--image-root", tmp_path, source=star)
     (commands,) = json.loads((tmp_path / "my map/run.json").read_text())["relion"]
     log = capsys.readouterr().out
-    assert "particles are dark" in log and all(line in log for line in commands["refine"])
+    assert log.count("particles are dark") == 1
+    assert all(line in log for line in commands["refine"])
 
     *before, refine = commands["refine"]
     for short in (

@@ -77,6 +77,10 @@ def test_a_real_run_has_its_verdict_its_pictures_and_a_surface(visit, mapped):
     assert len(widths) >= 11 + 2 * 10
     assert min(widths) > 0
     assert 0.05 < covered(page).mean() < 0.6
+    assert page.each("#next details", "node.open") == [True, False]
+    assert page.text("#next summary") == "To refine the map in RELION:"
+    assert "relion_refine_mpi" in page.text("#next details code")
+    assert set(page.each("#files dt")) == {path.name for path in (mapped / "map").iterdir()}
 
 
 def test_the_first_screen_says_whether_to_believe_the_map_why_and_what_to_do(show):
@@ -221,10 +225,13 @@ def test_each_state_can_be_shown_and_its_gain_and_loss(show):
 
 
 def test_the_symmetries_and_all_classes_have_their_figures(show):
-    page = show(maps.two_states())
+    page = show(maps.reliable(symmetry="D2", symmetries=maps.CLOSE))
     rows = page.each("#symmetries tbody tr", "[...node.cells].map((cell) => cell.textContent)")
-    assert rows[:2] == [["D2", "best", "imposed"], ["C2", "0.70 ± 0.12", ""]]
-    assert len(rows) == len(maps.TRIED.names)
+    assert rows == [
+        ["D2", "favoured", "used"],
+        ["C2", "−0.25 ± 0.10: about as good", ""],
+        ["C1", "2.2 ± 0.20", ""],
+    ]
     assert page.each("#used figcaption", "node.innerText.trim()") == [
         "Class 2: 1,200 particles\ncorrelation 0.97",
         "Class 5: 1 particle",

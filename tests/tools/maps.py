@@ -23,6 +23,12 @@ TRIED = Symmetries(
     margins=np.array([0, 0.7, 2.2, 15.9, 30]),
     errors=np.array([0, 0.12, 0.2, 0.5, 1]),
 )
+#: The favoured group is slightly behind its subgroup.
+CLOSE = Symmetries(
+    names=np.array(["D2", "C2", "C1"]),
+    margins=np.array([0, -0.25, 2.2]),
+    errors=np.array([0, 0.1, 0.2]),
+)
 
 
 def blobs(*centres):
@@ -76,7 +82,8 @@ def reliable(**changes):
         used=np.array([True, True, False]),
     )
     tests = MapTests(np.array([True, True]), np.array(["the classes are clear", "starts agree"]))
-    return replace(result, **{"classes": classes, "tests": tests, **changes})
+    newer = {"classes": classes, "tests": tests, "scf": 0.27, "coarse_scf": 0.93}
+    return replace(result, **{**newer, **changes})
 
 
 def doubted(**changes):
@@ -88,7 +95,8 @@ def doubted(**changes):
             np.array([True, False]), np.array(["the classes are clear", "starts disagree"])
         ),
         remedy="Try --symmetry auto.",
-        scf=0.4,
+        scf=0.1,
+        coarse_scf=0.699,
         tilt=30,
     )
     return replace(result, **changes)

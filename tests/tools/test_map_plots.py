@@ -49,6 +49,16 @@ def test_pictures_are_framed_by_the_molecule_whatever_the_box():
     assert np.abs(change).max() <= 2
 
 
+def test_pictures_follow_a_molecule_that_a_reference_put_off_the_origin():
+    result = maps.reliable()
+    moved = np.roll(result.volume, (5, 0, -3), axis=(0, 1, 2))
+    centre = np.array([-3, 0, 5]) * maps.VOXEL_SIZE
+    (middle,), _ = sections(result)
+    (aside,), _ = sections(replace(result, volume=moved, centre=centre))
+    assert np.array_equal(middle.projections["along y"], aside.projections["along y"])
+    assert all(20 < int(caption.split()[2]) < 65 for caption in aside.slices)
+
+
 def test_every_slice_of_a_flat_molecule_cuts_it():
     (state,), _ = sections(maps.reliable())
     assert len(state.slices) == SLICES
@@ -66,6 +76,11 @@ def test_the_fsc_chart_has_each_state_and_the_band_limit():
     assert 1 / limit.real == pytest.approx(result.band_limit)
     assert np.allclose(np.imag(curves), result.states.fsc[:, 1:])
     assert 1 / curves[0][-1].real == pytest.approx(2 * maps.VOXEL_SIZE)
+
+
+def test_the_fsc_chart_of_fine_pixels_ends_at_twice_the_resolutions_frequency():
+    chart = fsc_chart(maps.reliable(fsc=np.linspace(1, 0, 200)))
+    assert 1 / chart.x.high == pytest.approx(19.2 / 2, rel=0.05)
 
 
 @pytest.mark.parametrize("on_axes", [True, False])
