@@ -23,6 +23,7 @@ from .engine.inputs import Images
 from .errors import InputError
 from .io import read_particles
 from .protocols.particles import ProtPolarGMMParticles
+from .protocols.reconstruct import ProtPolarGMMReconstruct
 
 GRID = (3, 5)
 AVERAGED = 200  # particles in the mean
@@ -100,18 +101,29 @@ def _start(typed: object, particles: engine.Particles) -> tuple[float, str]:
     return diameter, f"Estimated at {diameter:.0f} Å{', but unsure' * unsure}."
 
 
+def _input_particles(protocol: Any) -> SetOfParticles:
+    if not isinstance(protocol, ProtPolarGMMReconstruct):
+        if protocol.inputParticles.get() is None:
+            raise InputError("Choose the input particles first.")
+        return protocol.inputParticles.get()
+    classes = protocol.inputClasses.get()
+    if classes is None or classes.getImages() is None:
+        raise InputError("Choose input classes that have their particles first.")
+    return classes.getImages()
+
+
 class PolarGMMDiameterWizard(Wizard):
-    _targets = [(ProtPolarGMMParticles, ["particleDiameter"])]
+    _targets = [
+        (ProtPolarGMMParticles, ["particleDiameter"]),
+        (ProtPolarGMMReconstruct, ["particleDiameter"]),
+    ]
 
     def show(self, form: Any, *params: Any) -> None:
         form.root.configure(cursor="watch")
         form.root.update_idletasks()
         try:
-            if form.protocol.inputParticles.get() is None:
-                raise InputError("Choose the input particles first.")
-            particles = sample_particles(
-                form.protocol.inputParticles.get(), form.protocol.correctCtf.get()
-            )
+            source = _input_particles(form.protocol)
+            particles = sample_particles(source, form.protocol.correctCtf.get())
             tiles = sample_tiles(particles.images)
             diameter, note = _start(form.protocol.particleDiameter.get(), particles)
         except InputError as error:

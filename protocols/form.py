@@ -7,6 +7,7 @@ from typing import Any
 from pyworkflow.protocol import LEVEL_ADVANCED, Form, params
 
 from polargmm_scipion.engine.inputs import MODELS
+from polargmm_scipion.engine.models.maps.records import MOST_STATES
 
 from .numbers import OptionalFloatParam, OptionalIntParam
 
@@ -80,15 +81,54 @@ def add_particles(form: Form) -> None:
     )
 
 
-def add_diameter(
-    form: Form, empty: str = "have it estimated from the images", wand: bool = True
-) -> None:
-    shown = "; the wand shows it on your particles" if wand else ""
+def add_diameter(form: Form, empty: str = "have it estimated from the images") -> None:
     form.addParam(
         "particleDiameter",
         OptionalFloatParam,
         label="Particle diameter (Å)",
-        help=f"The particle's longest dimension{shown}. Leave it empty to {empty}.",
+        help="The particle's longest dimension; the wand shows it on your particles. "
+        f"Leave it empty to {empty}.",
+    )
+
+
+def add_map_options(form: Form) -> None:
+    _add(
+        form,
+        "symmetry",
+        params.StringParam,
+        "Symmetry",
+        "Cn, Dn, T, O or I, such as D7, or RELION's I1 to I4. Write *auto* to have it chosen from "
+        "the particles, which takes longer. Barrels and shells need theirs; most other molecules "
+        "do well with C1, which is none.",
+        default="C1",
+    )
+    _add(
+        form,
+        "numberOfStates",
+        params.StringParam,
+        "Number of states",
+        f"Sorts the particles into 1 to {MOST_STATES} maps in one frame, as for a bound partner or "
+        "a domain that moves. Write *auto* for as many as left-out particles support. Several "
+        "states also give a set of volumes and 3D classes.",
+        default="1",
+    )
+    _add(
+        form,
+        "referenceVolume",
+        params.PointerParam,
+        "Reference (optional)",
+        "A map to start from, with any box and sampling rate. The result has its frame and its "
+        "hand. Empty: the map grows from nothing, and its hand is arbitrary.",
+        pointerClass="Volume",
+        allowsNull=True,
+    )
+    _add(
+        form,
+        "flipHand",
+        params.BooleanParam,
+        "Flip the hand",
+        "Gives the mirror image of the map, and the poses that go with it.",
+        default=False,
     )
 
 

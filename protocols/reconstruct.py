@@ -2,43 +2,49 @@
 
 from __future__ import annotations
 
+import tempfile
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pwem.objects import SetOfParticles, Volume
+from pwem.objects import SetOfClasses3D, SetOfParticles, SetOfVolumes, Volume
 from pwem.protocols import ProtInitialVolume
+from pyworkflow.object import Pointer
 from pyworkflow.protocol import Form, params
 
 from polargmm_scipion.choice import choice_for_map, parse_ids
 from polargmm_scipion.convert import classes as stored
+from polargmm_scipion.convert import volumes
 from polargmm_scipion.convert.export import MATRIX, export_classified
 from polargmm_scipion.convert.poses import to_projection_matrices
 from polargmm_scipion.convert.selection import EXTRA_PICK, split_classes
 from polargmm_scipion.convert.sets import select, write_particles
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.engine import Reconstruction, Settings
-from polargmm_scipion.engine.models.maps.records import FILAMENTS
-from polargmm_scipion.engine.operators.symmetry import point_group
+from polargmm_scipion.engine.models.maps.records import FILAMENTS, check_map_options
 from polargmm_scipion.errors import InputError
-from polargmm_scipion.findings import counted
-from polargmm_scipion.io import load_result, maps
+from polargmm_scipion.io import load_result, maps, read_particles
 from polargmm_scipion.job.inherited import InheritedOptions
-from polargmm_scipion.report.reconstruction import map_findings, map_warnings
+from polargmm_scipion.job.reconstruct import read_classes
+from polargmm_scipion.report.map_sentences import map_findings, map_methods, map_warnings
 
 from . import form as fields
 from .base import ProtPolarGMMBase, command_options
 from .numbers import OptionalIntParam
 from .particles import JobFiles
 
-GOOD, HALF = "_rlnSelected", "_rlnRandomSubset"
+GOOD = "_rlnSelected"
+HALF = "_rlnRandomSubset"
 
 
 class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
-    """Makes a first 3D map from 2D classes, on CPUs and with no reference.
+    """Makes a first 3D map from 2D classes, on CPUs. It needs no reference.
 
-    Every particle gets a pose and a score against the map. The summary says whether to believe the
-    map, and whether directions of view are missing. The map's hand is arbitrary.
+    It can find the symmetry, and make a map of each state. Every particle gets a pose and a score
+    against the map. The summary says whether to believe the map, and whether directions of view
+    are missing.
     """
 
     _label = "initial volume"
@@ -46,6 +52,8 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         "outputVolume": Volume,
         "outputParticles": SetOfParticles,
         "outputRejected": SetOfParticles,
+        "outputVolumes": SetOfVolumes,
+        "outputClasses": SetOfClasses3D,
     }
 
     def _defineParams(self, form: Form) -> None:
@@ -59,15 +67,8 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
             help="PolarGMM's or another program's, with their aligned particles. Junk classes may "
             "stay in, as the map finds real particles in them. Disabled ones are left out.",
         )
-        form.addParam(
-            "symmetry",
-            params.StringParam,
-            default="C1",
-            label="Symmetry",
-            help="Cn, Dn, T, O or I, such as D7. Barrels and shells need theirs; most other "
-            "molecules do well with C1, which is none.",
-        )
-        fields.add_diameter(form, "take that of the classification, or an estimate", wand=False)
+        fields.add_map_options(form)
+        fields.add_diameter(form, "take that of the classification, or an estimate")
         group = form.addGroup("Start from (both empty: the largest molecule's good classes)")
         help = "Its number in the gallery; 1 has the most particles."
         group.addParam("molecule", OptionalIntParam, label="Only this molecule", help=help)
@@ -85,26 +86,40 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
     def getResult(self) -> Reconstruction:
         return maps.load_reconstruction(self.getJob().out / maps.ARCHIVE)
 
+    def hasMap(self) -> bool:
+        """A run that continues has emptied its outputs."""
+        return len(getattr(self, "outputParticles", ())) > 0
+
     def _insertAllSteps(self) -> None:
         self._insertOutputStep()  # Continue repeats it, and the job knows what it has done
 
     def createOutputStep(self, when: str) -> None:
         self._withdrawOutputs()
-        job, members = self.getJob(), self._members()
-        use_ctf = self.correctCtf.get() and not self._inherited().no_ctf
-        # If the run was ours, it has settled that these are no filaments.
-        use_tubes = self._classification() is None
-        ids = export_classified(members, job.star, GOOD, use_ctf=use_ctf, use_tubes=use_tubes)
-        options = {**self._settings(), "symmetry": self._symmetry()}
+        job = self.getJob()
+        members = self._members(Path(self._getTmpPath("members.sqlite")))
+        ids = self._export(members, job.star)
+        options = self._options()
+        if self.referenceVolume.get() is not None:
+            options["reference"] = job.folder / "reference.mrc"
+            volumes.export_reference(self.referenceVolume.get(), options["reference"])
         command = ["reconstruct", str(job.star), f"--out={job.out}", "--resume", "--overwrite"]
-        command += command_options({**options, "threads": self.numberOfThreads.get()})
-        self._runPolargmm(command, job.out / maps.ARCHIVE)
+        self._runPolargmm(command + command_options(options), job.out / maps.ARCHIVE)
 
-        result, volume = self.getResult(), Volume(location=str(job.out / maps.MAPS[0]))
-        volume.setSamplingRate(maps.map_grid(members.getXDim(), members.getSamplingRate())[1])
-        volume.setHalfMaps([str(job.out / name) for name in maps.MAPS[1:]])
+        result = self.getResult()
+        volume = volumes.new_volume(job.out, maps.MAPS, members.getSamplingRate())
         volume.setObjComment(map_findings(result)[0])
         self._defineOutputs(outputVolume=volume)
+        self._publishParticles(result, members, ids)
+        if result.states is not None:
+            self._publishStates(result, members.getSamplingRate())
+        warnings = [f"*Warning:* {line}" for line in map_warnings(result)]
+        self.summaryVar.set("\n".join(map_findings(result) + warnings))
+        self.methodsVar.set(self._describe(result))
+        self._store(self.summaryVar, self.methodsVar)
+
+    def _publishParticles(
+        self, result: Reconstruction, members: SetOfParticles, ids: np.ndarray
+    ) -> None:
         found = result.particles
         changes = {
             MATRIX: to_projection_matrices(found.angles, found.origins),
@@ -112,36 +127,63 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
             GOOD: found.selected.tolist(),
             stored.PARTICLE_SCORE: found.scores.tolist(),
         }
+        if found.states is not None and found.state_probabilities is not None:
+            changes[volumes.STATE] = (found.states + 1).tolist()
+            changes[volumes.STATE_PROBABILITY] = found.state_probabilities.tolist()
         members.setAlignmentProj()
         for name, kept in (("Particles", found.selected), ("Rejected", ~found.selected)):
             rows = select(SetTable.of(members), ids, kept, changes)
-            path = Path(self._getPath(f"{name.lower()}.sqlite"))
+            path = self._file(name.lower())
             self._publish(f"output{name}", write_particles(path, members, [rows]))
-        warnings = (f"*Warning:* {line}" for line in map_warnings(result))
-        self.summaryVar.set("\n".join([*map_findings(result), *warnings]))
-        self._store(self.summaryVar)
 
-    def _members(self) -> SetOfParticles:
-        """Return the particles of all the classes as one set, with the good ones marked."""
-        source, parts = self.inputClasses.get(), []
-        for one in split_classes(source, *self._choice(), 0):
+    def _publishStates(self, result: Reconstruction, pixelSize: float) -> None:
+        states = volumes.state_volumes(result, self.getJob().out, pixelSize)
+        images = Pointer(self, extended="outputParticles")
+        classes = volumes.write_state_classes(self._file("classes3D"), images, states)
+        self._publish("outputClasses", classes)
+        self._publish("outputVolumes", volumes.write_volumes(self._file("volumes"), states))
+
+    def _file(self, name: str) -> Path:
+        return Path(self._getPath(f"{name}.sqlite"))
+
+    def _members(self, path: Path) -> SetOfParticles:
+        """Write the particles of all the classes as one set, with the good ones marked."""
+        source = self.inputClasses.get()
+        parts = []
+        for one in split_classes(source, *self._choice(), balance=0):
             numbers = [one.item.getObjId()] * len(one.ids)
             changes = {"_classId": numbers, GOOD: (one.reasons == "").tolist()}
             parts.append(select(one.table, one.ids, one.reasons != EXTRA_PICK, changes))
-        like = source[max(parts, key=lambda rows: len(rows.ids)).changes["_classId"][0]]
-        return write_particles(Path(self._getTmpPath("members.sqlite")), like, parts, aligned=True)
+        largest = max(parts, key=lambda rows: len(rows.ids))
+        if not len(largest.ids):
+            raise InputError("the input classes have no enabled particles; choose another set")
+        like = source[largest.changes["_classId"][0]]
+        return write_particles(path, like, parts, aligned=True)
+
+    def _export(self, members: SetOfParticles, star: Path) -> np.ndarray:
+        figures = stored.read_figures(self.inputClasses.get())
+        return export_classified(
+            members,
+            star,
+            GOOD,
+            use_ctf=self.correctCtf.get() and not self._inherited().no_ctf,
+            use_tubes=self._classification() is None,  # ours has settled that they are no filaments
+            without_signal=stored.ids_without_signal(figures),
+        )
 
     def _choice(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which classes to start from, and the score that their members need."""
-        figures, molecule = stored.read_figures(self.inputClasses.get()), self.molecule.get()
+        figures = stored.read_figures(self.inputClasses.get())
         if not figures.sizes.any():
             raise InputError("the input has no enabled classes with particles; choose another set")
         ids = parse_ids(self.classIds.get() or "") or None
+        molecule = self.molecule.get()
         own = np.zeros(len(figures.ids), bool) if figures.selected is None else figures.selected
-        if ids is None and molecule is None and figures.molecules is not None and own.any():
-            molecule = figures.molecules[own].min()
-        elif ids is None and molecule is None and figures.selected is None:
-            ids = figures.ids.tolist()
+        if ids is None and molecule is None:
+            if figures.molecules is not None and own.any():
+                molecule = figures.molecules[own].min()
+            elif figures.selected is None:
+                ids = figures.ids.tolist()
         choice = choice_for_map(ids, molecule)
         return choice.apply(figures), np.float32(figures.cut) * own
 
@@ -167,23 +209,47 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
             "duplicate_distance": self.duplicateDistance.get(self._inherited().duplicate_distance),
         }
 
-    def _symmetry(self) -> str:
-        return (self.symmetry.get() or "C1").strip().upper()
+    def _options(self) -> dict[str, Any]:
+        """Return the command's options, or raise InputError if one is impossible."""
+        symmetry, states = check_map_options(
+            self.symmetry.get("").strip() or "C1", self.numberOfStates.get("").strip() or 1
+        )
+        settings = self._settings()
+        Settings(**settings)
+        if self.numberOfThreads.get() < 1:
+            raise InputError(f"threads is {self.numberOfThreads}; give at least 1")
+        return {
+            **settings,
+            "symmetry": symmetry,
+            "states": states,
+            "flip_hand": bool(self.flipHand.get()),
+            "threads": self.numberOfThreads.get(),
+        }
 
     def _check(self) -> None:
-        point_group(self._symmetry())
-        Settings(**self._settings())
-        self._choice()
+        """Export the input and read it as the command will, so that both refuse the same."""
+        options = self._options()
+        if self.referenceVolume.get() is not None:
+            volumes.read_reference(self.referenceVolume.get())
+        with tempfile.TemporaryDirectory() as folder:
+            star = Path(folder, "input.star")
+            with closing(self._members(star.with_suffix(".sqlite"))) as members:
+                self._export(members, star)
+            try:
+                _, classified = read_classes(star, classes=None, molecule=None)
+                particles = read_particles(star, for_map=True).particles
+            except InputError as error:
+                raise InputError(str(error).replace(str(star), "the input")) from None
+        replace(classified, diameter=options["diameter"]).check(particles, options["seed"])
+
+    def _describe(self, result: Reconstruction) -> str:
+        reference = self.getObjectTag("referenceVolume") if result.has_reference else ""
+        return map_methods(result, self.getObjectTag("inputClasses"), reference)
 
     def _summary(self) -> list[str]:
-        return self.summaryVar.get("").splitlines() if self._methods() else []
+        return self.summaryVar.get("").splitlines() if self.hasMap() else []
 
     def _methods(self) -> list[str]:
-        if not len(getattr(self, "outputParticles", ())):
+        if not self.hasMap():
             return []
-        return [
-            f"We made a map with symmetry {self._symmetry()} from "
-            f"{counted(len(self.outputParticles), 'particle')} of "
-            f"{self.getObjectTag('inputClasses')}, with no reference, by stochastic gradient "
-            "ascent and then expectation maximisation on two half sets."
-        ]
+        return [self.methodsVar.get() or self._describe(self.getResult())]  # 0.3 stored none

@@ -94,6 +94,13 @@ def read_figures(classes: SetOfClasses2D) -> Figures:
     )
 
 
+def ids_without_signal(figures: Figures) -> np.ndarray:
+    """Return the ids of the classes that are known to have no signal."""
+    if figures.resolution is None:
+        return figures.ids[:0]
+    return figures.ids[figures.resolution >= UNKNOWN]
+
+
 def read_reasons(classes: SetOfClasses2D) -> np.ndarray | None:
     """Return the reason for each enabled class's verdict, if they have any."""
     return SetTable.of(classes).read(REASON).get(REASON)

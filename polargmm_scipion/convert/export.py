@@ -11,8 +11,8 @@ from pwem.objects import SetOfParticles
 from ..engine.inputs import Images
 from ..errors import InputError
 from ..io import Table, open_images, read_star, write_star
-from ..io.columns import as_bytes, as_text
-from ..io.outputs import MIRRORED
+from ..io.columns import as_bytes, as_text, without
+from ..io.outputs import HAS_SIGNAL, MIRRORED
 from . import optics, picks, poses
 from .poses import Convention
 from .tables import SetTable
@@ -92,18 +92,29 @@ def export_particles(
 
 
 def export_classified(
-    particles: SetOfParticles, path: Path, good: str, use_ctf: bool, use_tubes: bool = True
+    particles: SetOfParticles,
+    path: Path,
+    good: str,
+    *,
+    use_ctf: bool,
+    use_tubes: bool,
+    without_signal: np.ndarray,
 ) -> np.ndarray:
-    """Write the particles with their classes and 2D poses. The attribute `good` selects some."""
+    """Write the particles with their classes and 2D poses. The attribute `good` selects some.
+
+    `without_signal` has the ids of the classes that show none.
+    """
     items = SetTable.of(particles).read("_classId", MATRIX, good)
     if MATRIX not in items:
         raise InputError("the particles of these classes have no alignment; classify them again")
     matrices = poses.parse_matrices(items[MATRIX])
+    numbers = items["_classId"].astype(int)
     columns = {
-        "rlnClassNumber": items["_classId"].astype(int),
+        "rlnClassNumber": numbers,
         "rlnAnglePsi": np.degrees(np.arctan2(matrices[:, 1, 0], matrices[:, 1, 1])),
         MIRRORED: np.linalg.det(matrices[:, :2, :2]) < 0,
         "rlnSelected": items[good].astype(bool),
+        HAS_SIGNAL: ~np.isin(numbers, without_signal),
     }
     return export_particles(
         particles, path, use_ctf=use_ctf, need_picks=True, columns=columns, use_tubes=use_tubes
@@ -112,6 +123,8 @@ def export_classified(
 
 def _holds(path: Path, rows: Table) -> bool:
     stored = read_star(path).get("particles", {}) if path.exists() else {}
+    stored = without(stored, HAS_SIGNAL)  # as a job's fingerprint leaves it out
+    rows = without(rows, HAS_SIGNAL)
     return stored.keys() == rows.keys() and all(
         np.array_equal(stored[label], as_text(as_bytes(column))) for label, column in rows.items()
     )

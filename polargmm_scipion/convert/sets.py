@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Mapping, Sequence
 
 import numpy as np
-from pwem.objects import Class2D, EMSet, Particle, SetOfClasses2D, SetOfParticles, Transform
+from pwem.objects import (
+    Class2D,
+    EMSet,
+    Particle,
+    SetOfClasses,
+    SetOfClasses2D,
+    SetOfParticles,
+    Transform,
+)
 from pyworkflow.object import Boolean, Float, Integer, Pointer, String
 
 from .publish import draft_of, release
@@ -55,6 +63,14 @@ def write_classes(
     """Return a new set of these classes of `images`. Members have the attributes of `like`'s."""
     classes = SetOfClasses2D(filename=str(draft_of(path)))
     classes.setImages(images)
+    fill_classes(classes, like, members)
+    return release(classes, path, growing)
+
+
+def fill_classes(
+    classes: SetOfClasses, like: SetOfParticles, members: Sequence[tuple[SetOfParticles, Rows]]
+) -> None:
+    """Give an empty set of 2D or 3D classes these ones, each with its rows, and save it."""
     template = _template(like, {})
     in_bulk = _can_copy([rows for _, rows in members])
     for item, rows in members:
@@ -68,7 +84,6 @@ def write_classes(
     _save(classes)
     if in_bulk:
         fill({SetTable.of(item): [rows] for item, rows in members})
-    return release(classes, path, growing)
 
 
 def new_class(number: int, like: SetOfParticles, average: Particle) -> Class2D:

@@ -57,11 +57,6 @@ def state_names(count: int) -> list[str]:
     return [name for number in numbers for name in StateFiles.numbered(number) if name]
 
 
-def map_grid(box: int, pixel_size: float) -> tuple[int, float]:
-    """Return the maps' box and voxel size. RELION takes no others than the particles' own."""
-    return box, pixel_size
-
-
 def write_maps(folder: Path, result: Reconstruction, box: int, pixel_size: float) -> None:
     """Write the maps in the particles' `box` and `pixel_size`, and the archive."""
 

@@ -20,6 +20,8 @@ from .star import write_blocks
 
 CLASSIFIED_CS, SELECTED_CS = "classified.cs", "selected.cs"
 DUPLICATE = "polargmmDuplicate"
+#: In a map's input, 0 for a particle whose class has no signal. It is in no fingerprint.
+HAS_SIGNAL = "polargmmClassHasSignal"
 MIRRORED = "polargmmMirrored"
 REASON = "polargmmRejection"
 STATE = "polargmmState"
@@ -31,7 +33,15 @@ JUDGEMENTS = {
     "contrast": "polargmmContrast",
     "residual": "polargmmResidual",
 }
-_OF_EARLIER_RUNS = DUPLICATE, MIRRORED, REASON, STATE, STATE_PROBABILITY, *JUDGEMENTS.values()
+_OF_EARLIER_RUNS = (
+    DUPLICATE,
+    HAS_SIGNAL,
+    MIRRORED,
+    REASON,
+    STATE,
+    STATE_PROBABILITY,
+    *JUDGEMENTS.values(),
+)
 #: RELION selects only on columns of its own, so this one has the score too, and 0 for a duplicate.
 MERIT = "rlnParticleFigureOfMerit"
 REASONS = {

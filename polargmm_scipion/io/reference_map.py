@@ -15,21 +15,35 @@ from ..errors import InputError
 from .resampling import SAME_SIZE
 
 
-def read_reference_map(path: Path, pixel_size: float | None = None) -> ReferenceMap:
-    """Read an MRC or CCP4 map, plain or gzipped. `pixel_size` (Å) overrides the header's."""
+def read_reference_map(
+    path: Path, pixel_size: float | None = None, index: int | None = None
+) -> ReferenceMap:
+    """Read an MRC or CCP4 map, plain or gzipped. `pixel_size` (Å) overrides the header's.
+
+    `index`, from 0, chooses a map if the file has several.
+    """
     if pixel_size is not None and not 0 < pixel_size < np.inf:
         raise InputError(f"--reference-pixel-size is {pixel_size:g} Å; give a positive one")
     header, data = _read(path)
+    if data.ndim > 3 and index is not None and index < len(data):
+        data = data[index]
+    volume = _in_zyx_order(path, header, checked_volume(path, data))
+    voxel_size = pixel_size or _voxel_size(path, header, volume.shape)
+    return ReferenceMap(np.ascontiguousarray(volume), voxel_size)
+
+
+def checked_volume(path: Path, data: np.ndarray) -> np.ndarray:
+    """Return a file's data as float32, or raise InputError if it cannot be a reference."""
     if data.ndim < 3 or min(data.shape) == 1 or path.suffix.lower() == ".mrcs":
         raise InputError(f"{path} holds 2D images; give a 3D map as the reference")
     if data.ndim > 3 or np.iscomplexobj(data):
         raise InputError(f"{path} holds several maps or a spectrum; give one real 3D map")
-    volume = np.ascontiguousarray(_in_zyx_order(path, header, data), np.float32)
+    volume = np.asarray(data, np.float32)
     if not np.isfinite(volume).all():
         raise InputError(f"{path} has voxels that are NaN or infinite; set them to 0")
     if volume.min() == volume.max():
         raise InputError(f"{path} is blank, as all its voxels are equal; give another map")
-    return ReferenceMap(volume, pixel_size or _voxel_size(path, header, volume.shape))
+    return volume
 
 
 def _read(path: Path) -> tuple[np.recarray, np.ndarray]:

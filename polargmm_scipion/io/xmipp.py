@@ -1,4 +1,4 @@
-"""SPIDER and EMAN stacks, through the library behind Scipion's ImageHandler."""
+"""SPIDER and EMAN stacks and volumes, through the library behind Scipion's ImageHandler."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from ..engine.inputs import MAX_BOX
 from ..errors import InputError
 
 FORMATS = ("stk", "spi", "xmp", "hdf", "hdf5", "h5")
+VOLUME_FORMATS = ("vol", *FORMATS)
 
 _LOCK = threading.Lock()  # the library is not thread-safe
 
@@ -58,8 +59,23 @@ def open_xmipp(path: Path, format: str) -> XmippStack:
     return stack
 
 
+def read_volume(path: Path, format: str, index: int) -> np.ndarray:
+    """Return the file's volume number `index`, from 0."""
+    if not path.is_file():
+        raise InputError(f"{path} is missing; check the reference's path")
+    with _reading(path, format, "volume; import it again") as (library, name):
+        *_, count = library.getImageSize(name)
+        if index >= count:
+            raise InputError(f"{path} has no volume {index + 1}; import it again")
+        image = library.Image()
+        image.read(f"{index + 1}@{name}" if count > 1 else name)
+        return np.array(image.getData())
+
+
 @contextmanager
-def _reading(path: Path, format: str) -> Iterator[tuple[Any, str]]:
+def _reading(
+    path: Path, format: str, wanted: str = "stack; copy or extract it again"
+) -> Iterator[tuple[Any, str]]:
     """Yield the library and a name by which it can open the file, and translate its errors."""
     try:
         import xmippLib
@@ -71,9 +87,7 @@ def _reading(path: Path, format: str) -> Iterator[tuple[Any, str]]:
         with _LOCK, _muted_stderr(), _plain_name(path, format) as name:
             yield xmippLib, name
     except (xmippLib.XmippError, MemoryError):
-        raise InputError(
-            f"{path} is truncated or not a .{format} stack; copy or extract it again"
-        ) from None
+        raise InputError(f"{path} is truncated or not a .{format} {wanted}") from None
 
 
 @contextmanager

@@ -18,6 +18,7 @@ import numpy as np
 from ..errors import InputError
 from ..io import ParticleSet
 from ..io.columns import as_codes, without
+from ..io.outputs import HAS_SIGNAL
 from ..io.stacks import StackImages, reopened
 
 _PATHS = ("rlnImageName", "rlnMicrographName")
@@ -77,8 +78,9 @@ class Fingerprint:
 
 
 def job_digest(source: ParticleSet, parameters: Mapping[str, Any]) -> str:
-    """Digest the metadata and the options."""
-    particles, table = source.particles, without(source.table, *_PATHS)
+    """Digest the metadata and the options. HAS_SIGNAL follows from the classes, which count."""
+    particles = source.particles
+    table = without(source.table, *_PATHS, HAS_SIGNAL)
     if "rlnMicrographName" in source.table:
         table["rlnMicrographName"] = as_codes(source.table["rlnMicrographName"])
     used = particles.pixel_size, particles.ctf is not None, particles.origins is not None

@@ -124,6 +124,7 @@ def _listed_classes(path: Path, classes: Sequence[int] | None) -> Classified:
         mirrored=column(outputs.MIRRORED) > 0,
         good=good,
         ids=ids,
+        has_signal=column(outputs.HAS_SIGNAL, 1) > 0,
     )
 
 

@@ -13,7 +13,7 @@ from ..engine import Reconstruction
 from ..engine.models.maps.halves import FSC_THRESHOLD
 from ..engine.models.maps.records import Poses, Symmetries
 from ..engine.validation.coverage import POOR_SCF
-from ..findings import percent, sentences
+from ..findings import counted, percent, sentences
 from ..plots.reconstruction import deciding_scf, state_shares
 from ..plots.sections import state_title
 
@@ -40,6 +40,30 @@ def map_findings(result: Reconstruction) -> list[str]:
 
 def map_warnings(result: Reconstruction) -> list[str]:
     return [*sentences(result.doubts), *_blend(result), *_missing_directions(result)]
+
+
+def map_methods(result: Reconstruction, classes: str, reference: str) -> str:
+    """Return a paragraph for a paper. The arguments name the input, and the reference if any."""
+    particles = counted(np.count_nonzero(result.particles.selected), "particle")
+    start = f"starting from the reference {reference}" if reference else "with no reference"
+    lines = [
+        f"We made a map with symmetry {result.symmetry} from {particles} of {classes}, {start}, "
+        "by stochastic gradient ascent and then expectation maximisation on two half sets."
+    ]
+    if result.symmetry_was_chosen:
+        lines.append("The symmetry was chosen by the likelihood of left-out particles.")
+    if result.states is not None:
+        shares = [
+            f"{percent(share, 1)} ({symmetry})"
+            for share, symmetry in zip(state_shares(result), result.states.symmetries)
+        ]
+        lines.append(
+            f"The particles were sorted into {len(shares)} states of {_joined(shares)}, each of "
+            "which was refined to a map of its own."
+        )
+    if result.flipped:
+        lines.append("The hand was then reversed.")
+    return " ".join(lines)
 
 
 def headline(result: Reconstruction) -> str:
@@ -196,10 +220,10 @@ def _states(result: Reconstruction) -> list[str]:
 
 
 def _matching(result: Reconstruction) -> list[str]:
-    counted = counted_picks(result.particles)
-    share = percent(np.count_nonzero(result.particles.selected & counted), counted.sum())
+    picks = counted_picks(result.particles)
+    share = percent(np.count_nonzero(result.particles.selected & picks), picks.sum())
     matched = "the map" if result.states is None else "a state"
-    aside = "" if counted.all() else ", not counting duplicate or rejected ones"
+    aside = "" if picks.all() else ", not counting duplicate or rejected ones"
     return [f"{share} of the picks match {matched}{aside}."]
 
 

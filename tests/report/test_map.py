@@ -78,8 +78,8 @@ def test_a_real_run_has_its_verdict_its_pictures_and_a_surface(visit, mapped):
     assert min(widths) > 0
     assert 0.05 < covered(page).mean() < 0.6
     assert page.each("#next details", "node.open") == [True, False]
-    assert page.text("#next summary") == "To refine the map in RELION:"
-    assert "relion_refine_mpi" in page.text("#next details code")
+    assert page.each("#next summary")[0] == "To refine the map in RELION:"
+    assert "relion_refine_mpi" in page.text("#next details[open] code")
     assert set(page.each("#files dt")) == {path.name for path in (mapped / "map").iterdir()}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.engine.models.maps.records import Symmetries
-from polargmm_scipion.report.map_sentences import nats, next_steps
+from polargmm_scipion.report.map_sentences import map_methods, nats, next_steps
 from polargmm_scipion.report.reconstruction import map_findings, map_warnings
 
 from ..tools import maps
@@ -59,6 +59,14 @@ def test_a_chosen_symmetry_comes_with_its_runners_up():
     assert "The symmetry D2 was chosen" in words
     assert "D2 leads C2 by 0.70, C1 by 2.2 and D4 by 15.9 nats a particle." in words
     assert "The symmetry D2 was given." in said(maps.reliable(symmetry="D2"))
+
+
+def test_the_methods_say_that_the_symmetry_was_chosen():
+    words = map_methods(maps.two_states(), "the classes", "")
+    assert "symmetry D2 from 120 particles of the classes, with no reference" in words
+    assert "The symmetry was chosen" in words
+    assert "2 states of 75% (D2) and 25% (C1)" in words
+    assert "chosen" not in map_methods(maps.reliable(), "the classes", "")
 
 
 def test_a_subgroup_that_is_slightly_ahead_does_about_as_well():

@@ -14,6 +14,7 @@ from polargmm_scipion.convert import poses
 from polargmm_scipion.convert.export import export_particles
 from polargmm_scipion.convert.poses import Convention
 from polargmm_scipion.io import read_particles, read_star
+from polargmm_scipion.io.outputs import HAS_SIGNAL
 
 from .helpers import correlation, new_input, row_of, simulated, xmipp_average, xmipp_metadata
 
@@ -180,3 +181,6 @@ def test_micrographs_reach_the_engine_without_coordinates(project, tmp_path, mon
     without_names = earlier.read_bytes()
     export_particles(source.get(), earlier, need_picks=True)
     assert earlier.read_bytes() == without_names
+    for _ in range(2):  # a column that is in no fingerprint does not bring them in either
+        export_particles(source.get(), earlier, columns={HAS_SIGNAL: np.ones(4, bool)})
+        assert "_rlnMicrographName" not in earlier.read_text()

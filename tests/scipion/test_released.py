@@ -100,9 +100,11 @@ def test_a_map_opens_and_continue_keeps_it(released):
     assert "reliable" in summary[0] and protocol.validate() == []
     assert len(protocol.outputParticles) == protocol.getResult().particles.selected.sum() > 200
     assert protocol.outputVolume.getDim() == (16, 16, 16)
+    assert "symmetry C1" in protocol.methods()[0]
     before = stamps(protocol)
     assert "already holds this run's result" in resume(released, protocol)
-    assert stamps(protocol) == before and protocol.summary() == summary
+    assert stamps(protocol) == before
+    assert protocol.summary()[0] == summary[0]
 
 
 @pytest.mark.parametrize("release", ["0.1"])

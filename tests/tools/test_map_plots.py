@@ -56,7 +56,8 @@ def test_pictures_follow_a_molecule_that_a_reference_put_off_the_origin():
     (middle,), _ = sections(result)
     (aside,), _ = sections(replace(result, volume=moved, centre=centre))
     assert np.array_equal(middle.projections["along y"], aside.projections["along y"])
-    assert all(20 < int(caption.split()[2]) < 65 for caption in aside.slices)
+    heights = [int(caption.split()[2]) for caption in aside.slices]
+    assert np.mean(heights) == pytest.approx(centre[2], abs=3)
 
 
 def test_every_slice_of_a_flat_molecule_cuts_it():
