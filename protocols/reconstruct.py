@@ -17,9 +17,9 @@ from pyworkflow.protocol import Form, params
 from polargmm_scipion.choice import choice_for_map, parse_ids
 from polargmm_scipion.convert import classes as stored
 from polargmm_scipion.convert import volumes
-from polargmm_scipion.convert.export import MATRIX, export_classified
+from polargmm_scipion.convert.export import MATRIX, export_classified, open_tables
 from polargmm_scipion.convert.poses import to_projection_matrices
-from polargmm_scipion.convert.selection import EXTRA_PICK, split_classes
+from polargmm_scipion.convert.selection import EXTRA_PICK, Members, sample_kept, split_classes
 from polargmm_scipion.convert.sets import select, write_particles
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.engine import Reconstruction, Settings
@@ -37,6 +37,7 @@ from .particles import JobFiles
 
 GOOD = "_rlnSelected"
 HALF = "_rlnRandomSubset"
+CHECKED_PARTICLES = 3000  # that the form exports to validate; far more than a map needs
 
 
 class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
@@ -96,7 +97,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
     def createOutputStep(self, when: str) -> None:
         self._withdrawOutputs()
         job = self.getJob()
-        members = self._members(Path(self._getTmpPath("members.sqlite")))
+        members = self._join(self._split(), Path(self._getTmpPath("members.sqlite")))
         ids = self._export(members, job.star)
         options = self._options()
         if self.referenceVolume.get() is not None:
@@ -146,18 +147,22 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
     def _file(self, name: str) -> Path:
         return Path(self._getPath(f"{name}.sqlite"))
 
-    def _members(self, path: Path) -> SetOfParticles:
+    def _split(self) -> list[Members]:
+        chosen, min_scores = self._choice()
+        classes = split_classes(self.inputClasses.get(), chosen, min_scores, balance=0)
+        if not any((one.reasons == "").any() for one in classes):
+            raise InputError("the chosen classes have no enabled, good particles; choose others")
+        return classes
+
+    def _join(self, classes: list[Members], path: Path) -> SetOfParticles:
         """Write the particles of all the classes as one set, with the good ones marked."""
-        source = self.inputClasses.get()
         parts = []
-        for one in split_classes(source, *self._choice(), balance=0):
+        for one in classes:
             numbers = [one.item.getObjId()] * len(one.ids)
             changes = {"_classId": numbers, GOOD: (one.reasons == "").tolist()}
             parts.append(select(one.table, one.ids, one.reasons != EXTRA_PICK, changes))
         largest = max(parts, key=lambda rows: len(rows.ids))
-        if not len(largest.ids):
-            raise InputError("the input classes have no enabled particles; choose another set")
-        like = source[largest.changes["_classId"][0]]
+        like = self.inputClasses.get()[largest.changes["_classId"][0]]
         return write_particles(path, like, parts, aligned=True)
 
     def _export(self, members: SetOfParticles, star: Path) -> np.ndarray:
@@ -227,13 +232,16 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         }
 
     def _check(self) -> None:
-        """Export the input and read it as the command will, so that both refuse the same."""
+        """Open every stack, and give a sample of the particles to the command's own checks."""
         options = self._options()
         if self.referenceVolume.get() is not None:
             volumes.read_reference(self.referenceVolume.get())
+        classes = self._split()
+        open_tables(one.table for one in classes)
+        sample = sample_kept(classes, CHECKED_PARTICLES)
         with tempfile.TemporaryDirectory() as folder:
             star = Path(folder, "input.star")
-            with closing(self._members(star.with_suffix(".sqlite"))) as members:
+            with closing(self._join(sample, star.with_suffix(".sqlite"))) as members:
                 self._export(members, star)
             try:
                 _, classified = read_classes(star, classes=None, molecule=None)

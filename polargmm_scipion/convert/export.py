@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from pathlib import Path
+from typing import Iterable
 
 import numpy as np
 from pwem.objects import SetOfParticles
@@ -34,6 +35,13 @@ def open_set(particles: SetOfParticles) -> Images:
     items = SetTable.of(particles).read(*LOCATION)
     _require_particles(items)
     return open_images(*locate(items))
+
+
+def open_tables(tables: Iterable[SetTable]) -> Images:
+    """Like `open_set`, for the members of several classes."""
+    parts = [items for table in tables if len((items := table.read(*LOCATION))["id"])]
+    joined = {name: np.concatenate([items[name] for items in parts]) for name in LOCATION}
+    return open_images(*locate(joined))
 
 
 def export_particles(

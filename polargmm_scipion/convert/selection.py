@@ -48,6 +48,19 @@ def split_classes(
     return members
 
 
+def sample_kept(members: list[Members], size: int) -> list[Members]:
+    """Return an even sample of the kept members: all of them, or about `size`."""
+    kept = [np.flatnonzero(one.reasons == "") for one in members]
+    step = max(sum(map(len, kept)) // size, 1)
+    sample = []
+    for one, rows in zip(members, kept):
+        rows = rows[::step]
+        sample.append(
+            Members(one.item, one.table, one.ids[rows], one.confidence[rows], one.reasons[rows])
+        )
+    return sample
+
+
 def _members(item: Class2D, chosen: bool, min_score: np.float32) -> Members:
     table = SetTable.of(item)
     rows = table.read(ENABLED, DUPLICATE, CONFIDENCE, PARTICLE_SCORE, disabled=True)

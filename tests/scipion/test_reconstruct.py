@@ -225,7 +225,7 @@ def test_members_of_classes_without_signal_stay_out_of_the_start(project, protoc
 
     form = new(project, ProtPolarGMMReconstruct, inputClasses=output(owner, "outputClasses"))
     star = tmp_path / "input.star"
-    form._export(form._members(tmp_path / "members.sqlite"), star)
+    form._export(form._join(form._split(), tmp_path / "members.sqlite"), star)
     _, classified = read_classes(star, None, None)
     is_faint = classified.ids[classified.labels] == 1
     assert classified.good[is_faint].any()
