@@ -235,7 +235,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         """Open every stack, and give a sample of the particles to the command's own checks."""
         options = self._options()
         if self.referenceVolume.get() is not None:
-            volumes.read_reference(self.referenceVolume.get())
+            volumes.read_reference(self.referenceVolume.get()).check(options["diameter"])
         classes = self._split()
         open_tables(one.table for one in classes)
         sample = sample_kept(classes, CHECKED_PARTICLES)

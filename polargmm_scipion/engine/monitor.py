@@ -28,6 +28,7 @@ class Monitor:
         self._speaks = pool.rank == 0
         self._preview_due = time.monotonic()
         self._costs: dict[str, float] = {}
+        self._finished: set[str] = set()
         self._done = 0.0
 
     def expect(self, **costs: float) -> None:
@@ -38,6 +39,8 @@ class Monitor:
     def stage(self, name: str) -> Iterator[Callable[[float], None]]:
         """Time a stage. Yields a function to call with the share of the stage that is done."""
         start = time.perf_counter()
+        if name in self._finished:  # a stage that comes again adds to the whole
+            self._costs[f"{name} again"] = self._costs.get(name, 0)
 
         def report(share: float) -> None:
             if self._runtime.progress and self._speaks:
@@ -47,6 +50,7 @@ class Monitor:
         report(0)
         yield report
         report(1)
+        self._finished.add(name)
         self._done += self._costs.get(name, 0)
         seconds = self._runtime.seconds
         seconds[name] = seconds.get(name, 0) + time.perf_counter() - start

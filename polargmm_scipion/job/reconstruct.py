@@ -175,6 +175,8 @@ class Reconstruct:
 
     def check(self, particles: Particles) -> list[str]:
         self.classified.check(particles, self.seed)
+        if self.reference is not None:
+            self.reference.check(self.classified.diameter)
         return [f"Starting from {np.count_nonzero(self.classified.starters):,} good particles."]
 
     def compute(self, particles: Particles, runtime: Runtime) -> Reconstruction:

@@ -68,7 +68,7 @@ class FirstMap:
         sample = self._sets.sample(self._is_training, particles, cycles)
         band = Projections(sample, cycles, group, fineness=len(group))
         self.model = RefinedMap(band, best.estimate, iterations, centred=False)
-        run_em(self.model, [self._seed], self._run.checkpointer, "first", report)
+        run_em(self.model, [self._seed], self._run.checkpointer, f"first{best.symmetry}", report)
 
         left_out = LeftOut(self._test, sample, cycles, self._classified)
         self._class_gains = left_out.class_gains
@@ -81,14 +81,12 @@ class FirstMap:
         members = self._sets.sample(is_member, FIRST_REFINEMENT.particles, band.cycles)
         return ClassAverages(band, members, self._classified).matched(self.model.references()[0])
 
-    def judge(self, states_gain: float) -> verdict.MapVerdict:
-        """A map without symmetry can show several states, so the symmetry is credited with theirs."""
+    def judge(self, has_states: bool) -> verdict.MapVerdict:
         best = self.search.best
         outcomes = [verdict.classes_show_views(self._class_gains)]
         if best.symmetry != "C1":
-            gains = best.gains + states_gain
-            plain_gains = self.search.best_with("C1").gains
-            outcomes.append(verdict.symmetry_holds(best.symmetry, gains, plain_gains))
+            plain = self.search.best_with("C1")
+            outcomes.append(verdict.symmetry_holds(best.symmetry, best.gains, plain.gains, has_states))
         outcomes += [
             verdict.directions_suffice(self._sampling_factor()),
             verdict.map_explains_particles(self.explained, self._class_gains),

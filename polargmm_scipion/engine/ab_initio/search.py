@@ -16,7 +16,7 @@ from ..models.maps.records import AUTO, Symmetries
 from ..models.maps.reference import CentredReference
 from ..operators.statistics import standard_error
 from ..operators.symmetry import is_subgroup, point_group
-from ..validation.verdict import Confirmation, does_as_well, explained, needed_share
+from ..validation.verdict import CORE_ALLOWANCE, LEAST_LIKENESS, Confirmation, does_as_well, explained, needed_share
 from .candidates import Candidate, CandidateMaker
 
 #: No further start is made after so many candidates, with a given symmetry and without. They are
@@ -60,6 +60,7 @@ class MapSearch:
         """`symmetry` is a group's name, or AUTO."""
         self._maker = maker
         self._symmetry = symmetry
+        self._held = "" if symmetry == AUTO else symmetry  # the group of the best, if it is settled
         self._reference = reference
         self._rng = np.random.default_rng([seed, 2])
         self._candidates: list[Candidate] = []
@@ -70,7 +71,9 @@ class MapSearch:
         """`report` hears how many candidates have been made, and how many are expected in all."""
         self._report = report
         self._start_until_confirmed()
-        if self._symmetry != AUTO:
+        if self._symmetry == AUTO:
+            self._suppose_symmetric_core()
+        else:
             self._climb(self.best)
             favourite = self._favourite().symmetry
             self.likely_symmetry = favourite if is_subgroup(self._symmetry, favourite) else ""
@@ -96,13 +99,33 @@ class MapSearch:
 
     @property
     def best(self) -> Candidate:
-        return self._favourite() if self._symmetry == AUTO else self.best_with(self._symmetry)
+        return self.best_with(self._held) if self._held else self._favourite()
+
+    @property
+    def supposes_states(self) -> bool:
+        """Tell whether the best has a group that was chosen only in case states break it."""
+        return self._symmetry == AUTO and self.best.symmetry != self._favourite().symmetry
+
+    def return_to_favourite(self) -> None:
+        self._held = ""
+        self._confirm()
 
     def best_with(self, symmetry: str) -> Candidate:
         return _best_of([each for each in self._candidates if each.symmetry == symmetry])
 
     def doubts(self) -> list[str]:
-        """Return a warning if a chosen group is no better than some that it does not contain."""
+        """Return warnings on a map that holds in itself."""
+        return self._unlike_reference() + self._tied_groups()
+
+    def _unlike_reference(self) -> list[str]:
+        if self._reference is None or self.confirmation.likeness >= LEAST_LIKENESS:
+            return []
+        return [
+            f"The map is not much like the reference (correlation {self.confirmation.likeness:.2f}), "
+            "so its frame and hand may be arbitrary. Check the reference and its pixel size."
+        ]
+
+    def _tied_groups(self) -> list[str]:
         best = self.best
         rivals = {
             each.symmetry
@@ -111,7 +134,7 @@ class MapSearch:
             and not is_subgroup(each.symmetry, best.symmetry)
             and does_as_well(each.gains, best.gains, TIE_ALLOWANCE)
         }
-        if self._symmetry != AUTO or not rivals or not self.confirmation.holds:
+        if self._symmetry != AUTO or not rivals:
             return []
         return [
             f"The particles fit {' and '.join(sorted(rivals))} as well as {best.symmetry}, which was "
@@ -119,8 +142,8 @@ class MapSearch:
         ]
 
     def ranking(self) -> Symmetries:
-        """Return the groups that were tried: the favourite, and then the others by their gains."""
-        first = self._favourite()
+        """Return the groups that were tried: the favoured one, and the others by their gains."""
+        first = self.best if self._symmetry == AUTO else self._favourite()
         names = sorted({each.symmetry for each in self._candidates} - {first.symmetry})
         ranked = [first, *sorted(map(self.best_with, names), key=lambda each: -each.gain)]
         return Symmetries(
@@ -138,12 +161,24 @@ class MapSearch:
             allowance = SUPERGROUP_ALLOWANCE if is_nested else TIE_ALLOWANCE
             return does_as_well(each.gains, top.gains, allowance)
 
-        tied = filter(is_tied, self._candidates)
-        return max(tied, key=lambda each: (len(point_group(each.symmetry)), each.gain))
+        return _simplest_of([each for each in self._candidates if is_tied(each)])
+
+    def _suppose_symmetric_core(self) -> None:
+        """Hold a larger group that nearly does as well. A partner may be all that breaks it."""
+        favourite = self._favourite()
+        cores = [
+            each
+            for each in self._candidates
+            if is_subgroup(favourite.symmetry, each.symmetry)
+            and does_as_well(each.gains, favourite.gains, CORE_ALLOWANCE)
+        ]
+        if cores and self.confirmation.holds:
+            self._held = _simplest_of(cores).symmetry
+            self._confirm()
 
     def _explore(self, plain: Candidate) -> None:
         """Try the most promising groups on a start, and any untried one that it has as nearly."""
-        finder = AxisFinder(self._maker.cube, plain.volume)
+        finder = AxisFinder(self._maker.cube, plain.volume, self._rng)
         axes = self._axes_of_larger_groups(finder, plain.symmetry)
         trials = Counter(each.symmetry for each in self._candidates)
         names = sorted(axes, key=lambda name: TRIAL_PENALTY * trials[name] - _promise(name, axes))
@@ -161,7 +196,7 @@ class MapSearch:
 
     def _climb(self, source: Candidate) -> None:
         """Try the most promising of the larger groups that a candidate nearly has."""
-        finder = AxisFinder(self._maker.cube, source.volume)
+        finder = AxisFinder(self._maker.cube, source.volume, self._rng)
         axes = self._axes_of_larger_groups(finder, source.symmetry)
         near = [name for name in axes if axes[name].score >= LEAST_SELF_CORRELATION]
         if near:
@@ -178,7 +213,7 @@ class MapSearch:
         }
 
     def _impose(self, symmetry: str, source: Candidate) -> None:
-        finder = AxisFinder(self._maker.cube, source.volume)
+        finder = AxisFinder(self._maker.cube, source.volume, self._rng)
         axes = finder.find(point_group(symmetry), self._rng)
         self._add(self._maker.with_symmetry(symmetry, source.start, finder, axes))
 
@@ -223,6 +258,10 @@ class MapSearch:
 
 def _best_of(candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda each: each.gain)
+
+
+def _simplest_of(candidates: list[Candidate]) -> Candidate:
+    return max(candidates, key=lambda each: (len(point_group(each.symmetry)), each.gain))
 
 
 def _promise(name: str, axes: dict[str, Placing]) -> float:

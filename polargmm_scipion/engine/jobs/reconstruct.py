@@ -60,6 +60,8 @@ def reconstruct(
     """
     classified = Classified.of(classes) if isinstance(classes, Classification) else classes
     classified.check(particles, seed)
+    if reference is not None:
+        reference.check(classified.diameter)
     symmetry, states = check_map_options(symmetry, states)
     fewest_states = 1 if states == AUTO else int(states)
     most_states = MOST_STATES if states == AUTO else int(states)
@@ -84,16 +86,22 @@ def reconstruct(
         with monitor.stage("start") as report:
             search.run(lambda made, expected: _report_search(monitor, report, made, expected))
 
-        with monitor.stage("refine") as report:
-            first.refine(report)
-            matched = first.matched_classes()
+        def refine_and_find_states() -> MapScorer:
+            with monitor.stage("refine") as report:
+                first.refine(report)
+            with monitor.stage("states") as report:
+                scorer = MapScorer(run.prepare, first.model, classified.starters, sets.halves)
+                scorer.learn(fewest_states, max(most_states, 2), report)  # a second shows a blend
+            return scorer
 
-        with monitor.stage("states") as report:
-            scorer = MapScorer(run.prepare, first.model, classified.starters, sets.halves)
-            scorer.learn(fewest_states, max(most_states, 2), report)  # a second one shows a blend
-            verdict = first.judge(scorer.found.gain)
+        scorer = refine_and_find_states()
+        if search.supposes_states and not scorer.found.is_mixture:
+            search.return_to_favourite()
+            scorer = refine_and_find_states()
 
         with monitor.stage("score") as report:
+            verdict = first.judge(scorer.found.is_mixture)
+            matched = first.matched_classes()
             matches, scores, chances, rejection = scorer.score_all(run.checkpointer, report)
             duplicate = run.duplicates_among(matches, rejection)
             # A map that may be wrong has no say in which particles are good, or in how many states.
@@ -127,7 +135,9 @@ def reconstruct(
     unmoved_directions = directions_of(angles[selected]) @ motion.matrix
     name = search.best.symmetry
     symmetries = [name if len(each.group) > 1 else "C1" for each in members]
-    doubts = [*run.doubts, *search.doubts(), *sorting.doubts(fewest_states)]
+    doubts = run.doubts + sorting.doubts(fewest_states)
+    if verdict.reliable:
+        doubts += search.doubts() + scorer.found.doubts()
     return Reconstruction(
         **final.maps[0]._asdict(),
         voxel_size=particles.pixel_size,
@@ -155,7 +165,7 @@ def reconstruct(
         symmetries=search.ranking(),
         symmetry_was_chosen=symmetry == AUTO,
         likely_symmetry=search.likely_symmetry,
-        states=_states(final, symmetries, scorer.found.supported),
+        states=_states(final, symmetries, scorer.found.are_supported),
         blend=sorting.blend if verdict.reliable and states == 1 else 0.0,
         has_reference=reference is not None,
         flipped=flip_hand,

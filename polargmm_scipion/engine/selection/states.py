@@ -18,10 +18,9 @@ from ..operators.statistics import significance_threshold, standard_error
 from ..preparation.half_sets import LEFT_OUT_STEP
 from .differences import DifferenceImages, Residuals
 
-#: Of EM: after a split, and after each time that the particles are aligned again. Limits on time.
+#: Of EM: after a split, and after the particles are aligned again. They are limits on time.
 SPLIT_ITERATIONS = 12
 SETTLING_ITERATIONS = 4
-REALIGNMENTS = 2
 SHARE_STEPS = 5  # in each iteration; the shares converge slowest, and cost nothing
 #: EM's steps are short where groups overlap, so they are made this many times what the posteriors
 #: call for, within a limit (Salakhutdinov and Roweis 2003).
@@ -32,9 +31,10 @@ FALSE_STATES = 1e-3  # the chance that noise passes for a further state; a choic
 #: make one hump, and any spread in ice or neighbours would pass for states.
 LEAST_SEPARATION = 5.0
 LEAST_STATE_SHARE = 0.05
-#: A group with less of the largest state's mass is of broken particles. It is just under what
-#: remains of a molecule that lacks one subunit in four.
-LEAST_STATE_MASS = 0.72
+#: A group with less of the largest state's mass is taken for broken particles, unless it has a
+#: larger share than such junk usually does. The images cannot tell one from the other.
+LEAST_STATE_MASS = 0.8
+MOST_BROKEN_SHARE = 0.25
 
 
 class Groups(NamedTuple):
@@ -81,8 +81,24 @@ class Groups(NamedTuple):
 class FoundStates(NamedTuple):
     groups: Groups
     states: np.ndarray  # the groups that are states, the largest first
-    supported: bool  # each of them, by left-out particles
-    gain: float  # of those particles over the one map, in nats each
+    supported: tuple[bool, ...]  # each split, by left-out particles
+
+    @property
+    def is_mixture(self) -> bool:
+        return any(self.supported)
+
+    @property
+    def are_supported(self) -> bool:
+        return all(self.supported)
+
+    def doubts(self) -> list[str]:
+        broken = 1 - self.groups.shares[self.states].sum()
+        if len(self.states) == len(self.groups.shares):
+            return []
+        return [
+            f"About {broken:.0%} of the particles lack a large part, always the same, and are left "
+            f"out as broken. Ask for {len(self.groups.shares)} states to get their map."
+        ]
 
 
 def find_states(
@@ -103,7 +119,7 @@ def find_states(
 
     nothing = np.zeros((1, *imager.volume.shape), np.float32)
     groups = Groups(nothing, np.ones(1), imager.project(nothing))
-    found = FoundStates(fit(groups, residuals, SETTLING_ITERATIONS), np.zeros(1, int), True, 0.0)
+    found = FoundStates(fit(groups, residuals, SETTLING_ITERATIONS), np.zeros(1, int), ())
     while len(found.states) < most and len(found.groups.shares) <= most:
         is_needed = len(found.states) < fewest
         groups = fit(_split(found.groups, imager, residuals), residuals, SPLIT_ITERATIONS)
@@ -113,27 +129,24 @@ def find_states(
         if os.environ.get("DEBUG"): print("DBG split", f"{gains.mean():.3f} z{gains.mean()/standard_error(gains):.1f} d{groups.separation(imager.views):.1f}", groups.shares.round(2))
         if not (supported or is_needed):
             break
-        for _ in range(REALIGNMENTS):
-            residuals = realign(groups)
-            groups = fit(groups, residuals, SETTLING_ITERATIONS)
-            if os.environ.get("DEBUG"): print("DBG   ", f"d{groups.separation(imager.views):.1f}", groups.shares.round(2), imager.masses(groups.differences).round(2), groups.are_symmetric(imager.views))
+        residuals = realign(groups)
+        groups = fit(groups, residuals, SETTLING_ITERATIONS)
+        if os.environ.get("DEBUG"): print("DBG   ", f"d{groups.separation(imager.views):.1f}", groups.shares.round(2), imager.masses(groups.differences).round(2), groups.are_symmetric(imager.views))
         supported &= groups.separation(imager.views) >= LEAST_SEPARATION
         supported &= groups.shares.min() >= LEAST_STATE_SHARE
         if not (supported or is_needed):
             break
-        found = FoundStates(
-            groups=groups,
-            states=_states_among(groups, imager),
-            supported=bool(found.supported and supported),
-            gain=found.gain + float(gains.mean()),
-        )
+        states = _states_among(groups, imager, fewest)
+        found = FoundStates(groups, states, (*found.supported, bool(supported)))
     return found
 
 
-def _states_among(groups: Groups, imager: DifferenceImages) -> np.ndarray:
+def _states_among(groups: Groups, imager: DifferenceImages, fewest: int) -> np.ndarray:
     order = np.argsort(-groups.shares)
     masses = imager.masses(groups.differences[order])
-    return order[masses >= LEAST_STATE_MASS * masses[0]]
+    is_light = masses < LEAST_STATE_MASS * masses[0]
+    is_broken = is_light & (groups.shares[order] < MOST_BROKEN_SHARE)
+    return order if len(order) <= fewest else order[~is_broken]
 
 
 def _split(groups: Groups, imager: DifferenceImages, residuals: Residuals) -> Groups:

@@ -22,6 +22,7 @@ LEAST_EXPLAINED = 1 / 3  # however faint the classes are
 #: Of the gain of a map without symmetry, which can show a view in several ways. Wrong groups lost
 #: 4% on real proteasomes, which are nearly round about their axis, and a quarter elsewhere.
 SYMMETRY_ALLOWANCE = 0.03
+CORE_ALLOWANCE = 0.1  # likewise if there are several states; simulated ones cost up to 7%
 LEAST_AGREEMENT = 0.9  # correlation at which two starts are the same map
 #: Correlation with a reference, over all shells. Its start had the first third of them.
 LEAST_LIKENESS = 0.7
@@ -71,9 +72,11 @@ def classes_show_views(class_gains: np.ndarray) -> Outcome:
     return Outcome(False, "the 2D classes show no more than a round blur, so no view can be told")
 
 
-def symmetry_holds(symmetry: str, gains: np.ndarray, plain_gains: np.ndarray) -> Outcome:
+def symmetry_holds(
+    symmetry: str, gains: np.ndarray, plain_gains: np.ndarray, has_states: bool
+) -> Outcome:
     """`plain_gains` are those of the best map without symmetry."""
-    if does_as_well(gains, plain_gains, SYMMETRY_ALLOWANCE):
+    if does_as_well(gains, plain_gains, CORE_ALLOWANCE if has_states else SYMMETRY_ALLOWANCE):
         return Outcome(True, f"left-out particles fit {symmetry} about as well as no symmetry")
     margin = np.mean(plain_gains - gains)
     finding = f"left-out particles fit no symmetry better than {symmetry}, by {margin:.2f} nats each"

@@ -14,12 +14,15 @@ from scipy.spatial.transform import Rotation
 
 from ...columns import TINY
 from ...operators.slices import Cube, lengths
+from ...operators.symmetry import point_group
 from ...shapes import CONTOUR
 
 SHAPE_CYCLES = 6.0  # across the diameter: the band in which maps are compared
 OUTLINE_SHELLS = 3  # the first of a cube's spectrum, in which any two maps of one size agree
 FINER_VOXELS = 3  # times as many along each axis, so that linear interpolation will do
 LANDMARKS = 400  # voxels on which a placing is scored; the first trial takes a third of them
+RING_ORDER = 13  # more subunits than a coarse map shows, so that it stands for any number
+SPINS = 36  # about a ring's axis, for the axes across it
 CLIMBING_MOVE = 1 / 4  # radii that the centre moves for each radian of a step
 
 #: Takes (n, 3, 3) rotations, (n, 3) centres in Å and a count of landmarks to n scores.
@@ -73,16 +76,32 @@ def upright(cube: Cube, volume: np.ndarray) -> np.ndarray:
 class AxisFinder:
     """Finds how nearly a map has a symmetry, and about which axes."""
 
-    def __init__(self, cube: Cube, volume: np.ndarray) -> None:
+    def __init__(self, cube: Cube, volume: np.ndarray, rng: np.random.Generator) -> None:
         self.cube = cube
         volume = upright(cube, volume)
         self._density = Interpolator(cube, volume)
-        features = _without_shells(cube, _features(cube, volume))  # those have every symmetry
+        # A ring may be far smaller than the diameter, which also holds its partner.
+        cycles = SHAPE_CYCLES * cube.radius / _outer_radius(cube, volume)
+        features = _without_shells(cube, _features(cube, volume, cycles))
         self._features = Interpolator(cube, features)
         self._points, self._values = _landmarks(cube, features)
+        # A ring's axis is easy to find, even if a partner has drawn the centre of mass off it.
+        ring = self._search(point_group(f"C{RING_ORDER}"), SUPERPOSING, None, rng)
+        spins = Rotation.from_rotvec(np.outer(np.linspace(0, np.pi, SPINS, False), [0, 0, 1]))
+        self._about_ring = ring._replace(turn=spins.as_matrix() @ ring.turn)
 
     def find(self, group: np.ndarray, rng: np.random.Generator) -> Placing:
         """Its score is the correlation of the map with itself, under the group's rotations."""
+        return self._search(group, FINDING_AXES, self._about_ring, rng)
+
+    def impose(self, group: np.ndarray, axes: Placing) -> np.ndarray:
+        """Return the map on these axes, as the mean of its symmetry mates."""
+        mates = [self._density.placed(mate @ axes.turn, axes.centre) for mate in group]
+        return np.mean(mates, axis=0)
+
+    def _search(
+        self, group: np.ndarray, effort: Effort, hints: Placing | None, rng: np.random.Generator
+    ) -> Placing:
         mates = np.resize(group[1:], (LANDMARKS, 3, 3))  # each landmark tests one of them
         values = self._values / (self._values @ self._values + TINY)
 
@@ -91,14 +110,9 @@ class AxisFinder:
             turned = (mates[:count] @ placed.transpose(1, 2, 0)).transpose(2, 0, 1)
             return self._features(turned @ turns + centres[:, None]) @ values[:count]
 
-        turn, centre, correlation = _best_placing(score, FINDING_AXES, self.cube.radius, rng)
+        turn, centre, correlation = _best_placing(score, effort, self.cube.radius, rng, hints)
         along_axis = turn.T @ group.mean(axis=0) @ turn @ centre  # Cn leaves the height open
         return Placing(turn, centre - along_axis, correlation)
-
-    def impose(self, group: np.ndarray, axes: Placing) -> np.ndarray:
-        """Return the map on these axes, as the mean of its symmetry mates."""
-        mates = [self._density.placed(mate @ axes.turn, axes.centre) for mate in group]
-        return np.mean(mates, axis=0)
 
 
 def superposition(
@@ -137,21 +151,33 @@ def agreement(given: Cube, one: np.ndarray, other: np.ndarray, rng: np.random.Ge
     return superposition(cube, one, other, rng).score
 
 
+def _mass(volume: np.ndarray) -> np.ndarray:
+    """Return the flat map without the solvent's noise."""
+    return (volume.ravel() - CONTOUR * volume.max()).clip(0) + TINY
+
+
+def _outer_radius(cube: Cube, volume: np.ndarray) -> float:
+    """Return that of the solid ball with the same radius of gyration, within the cube's own."""
+    squares = np.square(cube.points).sum(axis=3).ravel()
+    radius = np.sqrt(5 / 3 * np.average(squares, weights=_mass(volume)))
+    return float(np.clip(radius, cube.side / cube.size, cube.radius))
+
+
 def _principal_axes(cube: Cube, volume: np.ndarray) -> Placing:
-    mass = (volume.ravel() - CONTOUR * volume.max()).clip(0) + TINY  # without the solvent's noise
+    mass = _mass(volume)
     points = cube.points.reshape(-1, 3)
     _, axes = np.linalg.eigh(np.cov(points.T, aweights=mass))
     right_handed = axes.T * np.linalg.det(axes)
     return Placing(right_handed, mass @ points / mass.sum())
 
 
-def _features(cube: Cube, volume: np.ndarray) -> np.ndarray:
+def _features(cube: Cube, volume: np.ndarray, cycles: float = SHAPE_CYCLES) -> np.ndarray:
     """Weigh the map by frequency within the band, so that its outline does not decide alone."""
-    return cube.filtered(volume, cube.frequency * cube.low_pass(SHAPE_CYCLES))
+    return cube.filtered(volume, cube.frequency * cube.low_pass(cycles))
 
 
 def _without_shells(cube: Cube, volume: np.ndarray) -> np.ndarray:
-    """Take away the mean at each distance from the middle."""
+    """Take away the mean at each distance from the middle, which has every symmetry."""
     shells = np.unique(lengths(cube.places, cube.places).ravel().round(2), return_inverse=True)[1]
     means = np.bincount(shells, volume.ravel()) / np.bincount(shells)
     return volume - means[shells].reshape(volume.shape).astype(np.float32)
@@ -163,11 +189,20 @@ def _landmarks(cube: Cube, features: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return cube.points.reshape(-1, 3)[strongest], features.ravel()[strongest]
 
 
-def _best_placing(score: Score, effort: Effort, radius: float, rng: np.random.Generator) -> Placing:
-    """Take ever smaller steps, from ever fewer of the best."""
+def _best_placing(
+    score: Score,
+    effort: Effort,
+    radius: float,
+    rng: np.random.Generator,
+    hints: Placing | None = None,
+) -> Placing:
+    """Take ever smaller steps, from ever fewer of the best. `hints` has several turns to try too."""
     tries = effort.tries
     turns = Rotation.random(effort.turns, rng).as_matrix()
     centres = np.zeros((effort.turns, 3))
+    if hints is not None:
+        turns[: len(hints.turn)] = hints.turn
+        centres[: len(hints.turn)] = hints.centre
     best = np.argsort(-score(turns, centres, LANDMARKS // 3))[: effort.climbers]
     for index, step in enumerate(effort.steps):
         nudges, moves = rng.normal(0, step, (2, len(best) * tries, 3))

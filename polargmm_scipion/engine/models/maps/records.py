@@ -112,6 +112,18 @@ class ReferenceMap:
     volume: np.ndarray  # [z, y, x]; its origin is the voxel shape // 2
     voxel_size: float  # Å
 
+    def check(self, diameter: float | None) -> None:
+        """Raise InputError unless it is a map that could hold a molecule of this diameter in Å."""
+        volume = self.volume
+        if volume.ndim != 3 or not 0 < np.ptp(volume) < np.inf:
+            raise InputError("the reference is no 3D map, or is blank or not finite; give another")
+        side = max(volume.shape) * self.voxel_size
+        if not (diameter or 0) / 2 < side < np.inf:
+            raise InputError(
+                f"the reference spans {side:g} Å, which cannot hold the molecule; "
+                "check its pixel size"
+            )
+
 
 @dataclass(frozen=True)
 class Poses:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, ndimage
 
-from ....errors import InputError
 from ...operators.slices import Cube, resampled
 from ...shapes import CONTOUR
 from .motion import Motion
@@ -21,15 +20,11 @@ class CentredReference:
     """The reference on a cube's voxels: bright, with the solvent at zero and its mass centred."""
 
     def __init__(self, reference: ReferenceMap, cube: Cube) -> None:
+        reference.check(2 * cube.radius)
         self.cube = cube
         voxel = cube.side / cube.size
         volume = _cubic(_without_solvent(reference.volume))
         side = len(volume) * reference.voxel_size
-        if not cube.radius <= side:
-            raise InputError(
-                f"the reference spans only {side:.0f} Å, and the particles {2 * cube.radius:.0f} Å; "
-                "check its pixel size"
-            )
         reach = round(side / voxel / 2) + cube.size // 2
         places = np.arange(-reach, reach + 1) * voxel
         coarse = resampled(volume, side, places, cycles=side / (2 * voxel))
