@@ -78,7 +78,7 @@ def test_bad_choices_are_refused(mapped, tmp_path, capsys, flag, words):
 def test_a_map_that_was_stopped_resumes_to_the_same_bits(mapped, tmp_path, capsys, monkeypatch):
     def stop(checkpoint, state, save=Checkpoint.save):
         save(checkpoint, state)
-        if "refine.maps" in state:
+        if "firstC1.maps" in state:
             raise OSError("stopped")
 
     words = "reconstruct", mapped / "run", "--out", tmp_path, "--threads=1", "--resume"

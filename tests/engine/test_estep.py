@@ -147,3 +147,23 @@ def test_the_prior_on_shifts_converges_to_students_centre_and_scale():
         priors = with_fitted_shifts(priors, found)
     assert priors.shift_mean == pytest.approx(3 - 2j, abs=0.1)
     assert priors.shift_variance == pytest.approx(4, rel=0.05)
+
+
+def test_the_evidence_can_count_references_beyond_the_shortlist():
+    (basis, ones), rng = make_basis(48), np.random.default_rng(0)
+    averages = 0.25 * encode(basis, np.concatenate([blobs(48, seed) for seed in range(60)]))
+    spectra = basis.disc.transform(rng.normal(size=(40, 48, 48)))
+    batch = Batch(spectra, np.tile(ones, (40, 1)), np.zeros(40))
+    unmoved = Priors(0.0, 0j, 1.0, 1e-8)
+    turned = np.concatenate([basis.rotate(a, np.radians(np.arange(0, 360, 4))) for a in averages])
+    joint = (basis.expand(spectra) @ turned.conj().T).real - power(turned).sum(axis=1) / 2
+    dense = special.logsumexp(joint, axis=1) - np.log(len(turned))
+
+    def shortfall(sums_all):
+        shares = np.ones(60)
+        plan = Plan(basis, averages, shares, ones, SearchOptions(72, sums_all=sums_all), SERIAL)
+        found = Posteriors.blank(40)
+        e_step(batch, [Search(np.arange(40), References(plan, averages, shares), unmoved)], found)
+        return np.mean(dense - found.evidence)
+
+    assert abs(shortfall(sums_all=True)) < shortfall(sums_all=False) / 3

@@ -149,7 +149,7 @@ def test_neither_threads_nor_a_resumption_change_a_bit(monkeypatch):
 def test_particles_beyond_the_refinement_are_posed_on_their_own_half(monkeypatch):
     """The refinement's second half map is turned half round, which its particles must follow."""
     monkeypatch.setattr(job, "LAST_REFINEMENT", job.LAST_REFINEMENT._replace(particles=200))
-    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.MOST_STARTS", 3)
+    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.search.MOST_CANDIDATES", 3)
     simulation = simulated(24, count=400, views=0, snr=1.5, max_shift=0, dark=True)
     known = []
 

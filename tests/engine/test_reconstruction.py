@@ -97,7 +97,12 @@ def test_the_steps_between_even_directions_call_for_no_tilt():
 @pytest.fixture
 def few_starts(monkeypatch):
     """A map that fails would go on to the most starts that are allowed."""
-    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.MOST_STARTS", 3)
+    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.search.MOST_CANDIDATES", 4)
+
+
+@pytest.fixture
+def short_ascents(monkeypatch):
+    monkeypatch.setattr("polargmm_scipion.engine.models.maps.ascent.STEPS_IN_BAND", 1)
 
 
 @lru_cache(maxsize=None)
@@ -121,12 +126,13 @@ def angle_errors(true, found):
 
 def test_a_map_from_nothing_has_the_true_poses_leaves_junk_out_and_ignores_the_threads():
     simulation, classes = classified()
-    result, real = mapped(simulation.particles, classes), simulation.junk == 0
+    result, real = mapped(simulation.particles, classes, states="auto"), simulation.junk == 0
     found = result.particles
     assert result.reliable and result.tilt == 0 and result.resolution < 25
     errors = angle_errors(simulation.rotations[real, :, 2], directions_of(found.angles[real]))
     assert np.quantile(errors, 0.9) < 10
     assert found.selected[real].mean() > 0.96 and found.selected[~real].mean() < 0.15
+    assert result.states is None and not result.blend and not result.likely_symmetry
     assert abs(found.halves.mean() - 0.5) < 0.01
     again = mapped(simulation.particles, classes, threads=3)
     assert np.array_equal(again.volume, result.volume)
@@ -145,7 +151,12 @@ def test_a_given_symmetry_is_found_and_imposed_along_z(few_starts):
     axis = Rotation.random(None, 1).apply([0, 0, 1])[::-1]
     true, found = simulation.rotations[:, :, 2] @ axis, np.cos(result.particles.angles[:, 1])
     assert abs(np.corrcoef(true, found)[0, 1]) > 0.95
-    assert not mapped(simulation.particles, classes, symmetry="D3").reliable
+
+    # Two classes are so poor that a wrong map explains the particles about as well.
+    poor = run(simulation.particles, 2, diameter=simulation.diameter)
+    wrong = mapped(simulation.particles, poor, symmetry="D4")
+    assert not wrong.reliable and "fit no symmetry better than D4" in wrong.reason
+    assert "auto" in wrong.remedy
 
 
 @pytest.mark.parametrize("content", ["noise", "one view"])
@@ -173,30 +184,30 @@ def test_what_cannot_give_a_map_is_refused():
         mapped(simulation.particles, classes, symmetry="H3")
 
 
-def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(few_starts, monkeypatch):
+def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(
+    few_starts, short_ascents, monkeypatch
+):
     monkeypatch.setattr(passes, "SHORTEST_ROUND", 120)
     monkeypatch.setattr(passes, "ROUND_PIXELS", 0)
-    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.ASCENT_CYCLES", np.array([3.0, 4.0]))
     particles = simulated(20, count=240, views=0, snr=0.7, ctf=True).particles
     classes = replace(Classified.of(run(particles, 4, iterations=4)), good=np.arange(240) > 9)
 
     def made(shelf):
         runtime = Runtime(1, checkpoints=shelf, checkpoint_seconds=0)
-        return flatten(reconstruct(particles, classes, symmetry="C2", runtime=runtime))
+        return flatten(reconstruct(particles, classes, symmetry="C2", states=2, runtime=runtime))
 
     shelf = Shelf()
     whole = made(shelf)
     first_in_section = {list(state)[-1].partition(".")[0]: state for state in shelf.states[::-1]}
-    assert first_in_section.keys() >= {"start0", "symmetrised0", "refine", "score", "finish"}
-    for state in [*first_in_section.values(), shelf.states[-1]]:
+    sections = "candidate0", "candidate3", "firstC2", "picks", "last1", "maps1half0"
+    for state in [*(first_in_section[name] for name in sections), shelf.states[-1]]:
         resumed = Shelf(state)
         np.testing.assert_equal(made(resumed), whole)
         places = [index for index, each in enumerate(shelf.states) if each is state]
         assert len(resumed.states) == len(shelf.states) - places[0]  # nothing was done twice
 
 
-def test_a_map_checks_the_images_as_a_classification_does(few_starts, monkeypatch):
-    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.ASCENT_CYCLES", np.array([3.0]))
+def test_a_map_checks_the_images_as_a_classification_does(few_starts, short_ascents, monkeypatch):
     monkeypatch.setattr("polargmm_scipion.engine.run.thon_doubts", lambda *_: ["A doubt."])
     simulation = simulated(20, count=240, views=0, snr=0.7)
     rows = np.arange(240)

@@ -16,7 +16,7 @@ from ..models.maps.records import Classified, Matched, ReferenceMap
 from ..models.maps.reference import CentredReference
 from ..models.maps.refinement import RefinedMap, Refinement
 from ..operators.symmetry import point_group
-from ..preparation.half_sets import MOST_LEFT_OUT, HalfSets
+from ..preparation.map_sampler import MOST_LEFT_OUT, MapSampler
 from ..run import Run
 from ..shapes import OUTLINE_CYCLES
 from ..validation import verdict
@@ -37,7 +37,7 @@ class FirstMap:
     def __init__(
         self,
         run: Run,
-        sets: HalfSets,
+        sampler: MapSampler,
         classified: Classified,
         symmetry: str,
         reference: ReferenceMap | None,
@@ -45,18 +45,18 @@ class FirstMap:
     ) -> None:
         """It moves the run's particles, so that the mass of each class is in the middle."""
         self._run = run
-        self._sets = sets
+        self._sampler = sampler
         self._classified = classified
         self._asked_symmetry = symmetry
         self._seed = seed
         starters = classified.starters
-        outlines = sets.sample(starters, FIRST_REFINEMENT.particles, OUTLINE_CYCLES)
+        outlines = sampler.sample(starters, FIRST_REFINEMENT.particles, OUTLINE_CYCLES)
         run.prepare.move_origins(centring_shifts(outlines, classified))
 
-        is_left_out = sets.left_out(starters)
+        is_left_out = sampler.left_out(starters)
         self._is_training = starters & ~is_left_out
-        self._test = sets.sample(is_left_out, MOST_LEFT_OUT, FIRST_REFINEMENT.cycles)
-        sample = sets.sample(self._is_training, CANDIDATE_PARTICLES, FIRST_REFINEMENT.cycles)
+        self._test = sampler.sample(is_left_out, MOST_LEFT_OUT, FIRST_REFINEMENT.cycles)
+        sample = sampler.sample(self._is_training, CANDIDATE_PARTICLES, FIRST_REFINEMENT.cycles)
         maker = CandidateMaker(sample, self._test, classified, seed, run.checkpointer)
         self._reference = None if reference is None else CentredReference(reference, maker.cube)
         self.search = MapSearch(maker, symmetry, self._reference, seed)
@@ -65,7 +65,7 @@ class FirstMap:
         particles, cycles, iterations = FIRST_REFINEMENT
         best = self.search.best
         group = point_group(best.symmetry)
-        sample = self._sets.sample(self._is_training, particles, cycles)
+        sample = self._sampler.sample(self._is_training, particles, cycles)
         band = Projections(sample, cycles, group, fineness=len(group))
         self.model = RefinedMap(band, best.estimate, iterations, centred=False)
         run_em(self.model, [self._seed], self._run.checkpointer, f"first{best.symmetry}", report)
@@ -78,7 +78,7 @@ class FirstMap:
         """Return all 2D classes beside their projections. The particles must not have moved."""
         band = self.model.band
         is_member = self._classified.labels >= 0
-        members = self._sets.sample(is_member, FIRST_REFINEMENT.particles, band.cycles)
+        members = self._sampler.sample(is_member, FIRST_REFINEMENT.particles, band.cycles)
         return ClassAverages(band, members, self._classified).matched(self.model.references()[0])
 
     def judge(self, has_states: bool) -> verdict.MapVerdict:
@@ -86,15 +86,14 @@ class FirstMap:
         outcomes = [verdict.classes_show_views(self._class_gains)]
         if best.symmetry != "C1":
             plain = self.search.best_with("C1")
-            outcomes.append(verdict.symmetry_holds(best.symmetry, best.gains, plain.gains, has_states))
+            outcomes.append(
+                verdict.symmetry_holds(best.symmetry, best.gains, plain.gains, has_states)
+            )
         outcomes += [
             verdict.directions_suffice(self._sampling_factor()),
             verdict.map_explains_particles(self.explained, self._class_gains),
             verdict.map_is_confirmed(self.search.confirmation),
         ]
-        import os
-        if os.environ.get("DEBUG"):
-            print("DBG", f"scf{self._sampling_factor():.2f} classes {self._class_gains.mean():.2f}", ' '.join(f"{'|'*(c.symmetry=='C1')}{c.symmetry}{'abcdefghijklmn'[c.start]}:{c.gain-best.gain:.2f}" for c in self.search._candidates))
         return verdict.verdict(outcomes, self._asked_symmetry)
 
     def frame(self) -> tuple[Motion, bool]:

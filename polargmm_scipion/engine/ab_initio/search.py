@@ -1,6 +1,6 @@
 """Make candidates until the best is confirmed, under a given symmetry or under whichever fits.
 
-Every start grows without symmetry. A group is then imposed on it, about the axes where it fits best.
+Every start grows without symmetry. A group is then imposed on it, about the axes that fit best.
 """
 
 from __future__ import annotations
@@ -16,7 +16,14 @@ from ..models.maps.records import AUTO, Symmetries
 from ..models.maps.reference import CentredReference
 from ..operators.statistics import standard_error
 from ..operators.symmetry import is_subgroup, point_group
-from ..validation.verdict import CORE_ALLOWANCE, LEAST_LIKENESS, Confirmation, does_as_well, explained, needed_share
+from ..validation.verdict import (
+    CORE_ALLOWANCE,
+    REFERENCE_LIKENESS,
+    Confirmation,
+    does_as_well,
+    explained,
+    needed_share,
+)
 from .candidates import Candidate, CandidateMaker
 
 #: No further start is made after so many candidates, with a given symmetry and without. They are
@@ -24,7 +31,7 @@ from .candidates import Candidate, CandidateMaker
 MOST_CANDIDATES = 8
 MOST_AUTO_CANDIDATES = 26
 USUAL_GROUPS = [f"{kind}{order}" for kind in "CD" for order in range(2, 9)] + ["T", "O", "I"]
-#: These are tried only on a map that nearly has them. A coarse one shows no more subunits in a ring.
+#: These are tried only on a map that nearly has them. A coarse one shows no larger rings.
 RARE_GROUPS = [f"{kind}{order}" for kind in "CD" for order in range(9, 13)]
 GROUPS_A_START = 3  # that are tried on each start at least; a limit on time
 #: Groups are tried in the order of the map's correlation with itself. That is raised by the bonus
@@ -71,31 +78,11 @@ class MapSearch:
         """`report` hears how many candidates have been made, and how many are expected in all."""
         self._report = report
         self._start_until_confirmed()
-        if self._symmetry == AUTO:
+        if self.confirmation.holds and self._symmetry == AUTO:
             self._suppose_symmetric_core()
-        else:
-            self._climb(self.best)
-            favourite = self._favourite().symmetry
-            self.likely_symmetry = favourite if is_subgroup(self._symmetry, favourite) else ""
+        elif self.confirmation.holds:
+            self._look_for_more_symmetry()
         report(len(self._candidates), len(self._candidates))
-
-    def _start_until_confirmed(self) -> None:
-        is_auto = self._symmetry == AUTO
-        for start in count():
-            if start == 0 and self._reference is not None:
-                plain = self._maker.from_reference(start, self._reference.volume)
-            else:
-                plain = self._maker.from_nothing(start)
-            self._add(plain)
-            if is_auto:
-                if start and self._confirm():
-                    return
-                self._explore(plain)
-            elif self._symmetry != "C1":
-                self._impose(self._symmetry, plain)
-            most = MOST_AUTO_CANDIDATES if is_auto else MOST_CANDIDATES
-            if self._confirm() or (start and len(self._candidates) >= most):
-                return
 
     @property
     def best(self) -> Candidate:
@@ -118,10 +105,11 @@ class MapSearch:
         return self._unlike_reference() + self._tied_groups()
 
     def _unlike_reference(self) -> list[str]:
-        if self._reference is None or self.confirmation.likeness >= LEAST_LIKENESS:
+        if self._reference is None or self.confirmation.likeness >= REFERENCE_LIKENESS:
             return []
+        likeness = self.confirmation.likeness
         return [
-            f"The map is not much like the reference (correlation {self.confirmation.likeness:.2f}), "
+            f"The map is not much like the reference (correlation {likeness:.2f}), "
             "so its frame and hand may be arbitrary. Check the reference and its pixel size."
         ]
 
@@ -137,8 +125,8 @@ class MapSearch:
         if self._symmetry != AUTO or not rivals:
             return []
         return [
-            f"The particles fit {' and '.join(sorted(rivals))} as well as {best.symmetry}, which was "
-            "taken as the largest. Only views along a ring's axis tell its number of subunits."
+            f"The particles fit {' and '.join(sorted(rivals))} as well as {best.symmetry}, which "
+            "was taken as the largest. Only views along a ring's axis tell its number of subunits."
         ]
 
     def ranking(self) -> Symmetries:
@@ -163,6 +151,30 @@ class MapSearch:
 
         return _simplest_of([each for each in self._candidates if is_tied(each)])
 
+    def _start_until_confirmed(self) -> None:
+        is_auto = self._symmetry == AUTO
+        most = MOST_AUTO_CANDIDATES if is_auto else MOST_CANDIDATES
+        for start in count():
+            if start == 0 and self._reference is not None:
+                plain = self._maker.from_reference(start, self._reference.volume)
+            else:
+                plain = self._maker.from_nothing(start)
+            self._add(plain)
+            if is_auto:
+                if start and self._confirm():
+                    return
+                self._explore(plain)
+            elif self._symmetry != "C1":
+                self._impose(self._symmetry, plain)
+            if self._confirm() or (start and len(self._candidates) >= most):
+                return
+
+    def _look_for_more_symmetry(self) -> None:
+        self._climb(self.best)
+        favourite = self._favourite().symmetry
+        if is_subgroup(self._symmetry, favourite):
+            self.likely_symmetry = favourite
+
     def _suppose_symmetric_core(self) -> None:
         """Hold a larger group that nearly does as well. A partner may be all that breaks it."""
         favourite = self._favourite()
@@ -172,7 +184,7 @@ class MapSearch:
             if is_subgroup(favourite.symmetry, each.symmetry)
             and does_as_well(each.gains, favourite.gains, CORE_ALLOWANCE)
         ]
-        if cores and self.confirmation.holds:
+        if cores:
             self._held = _simplest_of(cores).symmetry
             self._confirm()
 

@@ -27,7 +27,7 @@ from ..models.maps.reference import in_other_hand
 from ..models.maps.refinement import MapEstimate, RefinedMap, Refinement
 from ..monitor import PIXEL_COST, Monitor, part_of
 from ..operators.symmetry import directions_of
-from ..preparation.half_sets import HalfSets
+from ..preparation.map_sampler import MapSampler
 from ..results import Classification
 from ..run import open_run
 from ..runtime import Runtime
@@ -77,10 +77,10 @@ def reconstruct(
     with open_run(particles, settings, runtime) as run:
         monitor = run.monitor
         monitor.expect(**_costs(particles, int(good.sum()), symmetry))
-        sets = HalfSets(run.prepare, run.duplicates.copies, seed, run.runtime)
+        sampler = MapSampler(run.prepare, run.duplicates.copies, seed, run.runtime)
 
         with monitor.stage("prepare"):
-            first = FirstMap(run, sets, classified, symmetry, reference, seed)
+            first = FirstMap(run, sampler, classified, symmetry, reference, seed)
             search = first.search
 
         with monitor.stage("start") as report:
@@ -90,7 +90,7 @@ def reconstruct(
             with monitor.stage("refine") as report:
                 first.refine(report)
             with monitor.stage("states") as report:
-                scorer = MapScorer(run.prepare, first.model, classified.starters, sets.halves)
+                scorer = MapScorer(run.prepare, first.model, classified.starters, sampler.halves)
                 scorer.learn(fewest_states, max(most_states, 2), report)  # a second shows a blend
             return scorer
 
@@ -116,17 +116,19 @@ def reconstruct(
             members = []
             for label, (start, group) in enumerate(scorer.first_estimates(sorting.states)):
                 is_own = selected & (sorting.labels == label)
-                last = _last_model(sets, is_own, cycles, start, group)
+                last = _last_model(sampler, is_own, cycles, start, group)
                 own_report = part_of(report, label, len(sorting.states))
                 run_em(last, [seed], run.checkpointer, f"last{label}", own_report)
-                members.append(StateMembers.of(last, np.flatnonzero(is_own), sets.halves))
+                members.append(StateMembers.of(last, np.flatnonzero(is_own), sampler.halves))
 
         with monitor.stage("maps") as report:
             group = first.model.band.group
             motion, on_axes = first.frame()
             if flip_hand:
                 motion = in_other_hand(motion, group)
-            final = final_maps(run.prepare, members, sets.halves, run.checkpointer, report, motion)
+            final = final_maps(
+                run.prepare, members, sampler.halves, run.checkpointer, report, motion
+            )
 
     angles = motion.angles(scorer.band.euler_angles(matches))
     shifts = motion.shifts(angles)
@@ -151,7 +153,7 @@ def reconstruct(
         particles=Poses(
             angles=angles,
             origins=run.prepare.in_pixels(shifts),
-            halves=sets.halves,
+            halves=sampler.halves,
             scores=scores,
             selected=selected,
             duplicate=duplicate,
@@ -182,9 +184,9 @@ def _last_cycles(first: RefinedMap) -> float:
 
 
 def _last_model(
-    sets: HalfSets, members: np.ndarray, cycles: float, start: MapEstimate, group: np.ndarray
+    sampler: MapSampler, members: np.ndarray, cycles: float, start: MapEstimate, group: np.ndarray
 ) -> RefinedMap:
-    sample = sets.sample(members, LAST_REFINEMENT.particles, cycles)
+    sample = sampler.sample(members, LAST_REFINEMENT.particles, cycles)
     band = Projections(sample, cycles, group, fineness=len(group))
     priors = start.priors._replace(shift_mean=0j)  # the origins have taken it up
     return RefinedMap(band, start._replace(priors=priors), LAST_REFINEMENT.iterations, centred=True)

@@ -28,14 +28,14 @@ LUMP_CYCLES = 5.0
 LEAST_LOCAL_POWER = 4.0
 
 
-class Residuals(NamedTuple):
+class MapResiduals(NamedTuple):
     """What is left of some particles without the map. The noise is white."""
 
     directions: np.ndarray  # (particles,) each one's place among the map's directions
     images: np.ndarray  # (particles, 2 * functions) float32
     amplitudes: np.ndarray  # (particles,) of a difference in each, over that in a typical one
 
-    def plus(self, images: np.ndarray) -> Residuals:
+    def plus(self, images: np.ndarray) -> MapResiduals:
         """Add to each the image of a difference, under its own CTF."""
         return self._replace(images=self.images + self.amplitudes[:, None] * images)
 
@@ -86,17 +86,19 @@ class DifferenceImages:
 
         cycles = self.cube.frequency * 2 * self.cube.radius / self.cube.side
         self._smoothing = np.exp(-2 * np.square(cycles / LUMP_CYCLES))
-        weights = np.outer(self.views.repeat(self._mates) / self._mates, disc.spread(self._transfers))
+        weights = np.outer(
+            self.views.repeat(self._mates) / self._mates, disc.spread(self._transfers)
+        )
         sampling = self._slicer.sampling(weights[None].astype(np.float32))[0]
         ridge = self.cube.typical(sampling).flat[np.abs(cycles - LUMP_CYCLES).argmin()]
         self._preconditioner = self.cube.in_band * min(variances.min(), 1) / (sampling + ridge)
 
-    def residuals(self, picks: MatchedPicks, directions: np.ndarray) -> Residuals:
+    def residuals(self, picks: MatchedPicks, directions: np.ndarray) -> MapResiduals:
         images = floats(self._basis.mix(picks.residuals, self._whitening))
         nuisance = self._nuisance[directions]
         images = images - (images[:, None] @ nuisance @ nuisance.swapaxes(1, 2))[:, 0]
         amplitudes = np.sqrt(picks.transfers.sum(axis=1) / self._transfers.sum())
-        return Residuals(directions, images, amplitudes)
+        return MapResiduals(directions, images, amplitudes)
 
     def slices(self, maps: np.ndarray) -> np.ndarray:
         """Return the plain (maps, directions, mates, frequencies) spectra of the projections."""
@@ -126,7 +128,7 @@ class DifferenceImages:
         noise = np.median(powers[:, cube.inside], axis=1)[:, None, None, None]
         return moved * (1 - LEAST_LOCAL_POWER * noise / powers).clip(0) * cube.inside - maps
 
-    def most_variable_lump(self, residuals: Residuals) -> np.ndarray:
+    def most_variable_lump(self, residuals: MapResiduals) -> np.ndarray:
         """Return a lump of no set height, where the back-projected squares of residuals peak."""
         cube = self.cube
         disc = self._basis.disc

@@ -78,7 +78,9 @@ class PickMatcher:
         slices[..., : variants.slices.shape[1]] += variants.slices
         even, odd, joined = slices
         views = band.proportions(estimate.directions, estimate.counts, estimate.group)
-        self._references = band.half_references(even, odd, views[variants.directions] * variants.shares)
+        self._references = band.half_references(
+            even, odd, views[variants.directions] * variants.shares
+        )
         self.parts = ReferenceParts(
             self.disc, joined, band.sample.mean_weights, prepare.diameter, prepare.pool
         )

@@ -15,7 +15,7 @@ from ..models.maps.refinement import MapEstimate, RefinedMap
 from ..operators.symmetry import point_group
 from ..passes import run_pass
 from ..preparation.whitening import Batch, Preparation
-from .differences import DifferenceImages, Residuals
+from .differences import DifferenceImages, MapResiduals
 from .map_matches import PickMatcher, Variants
 from .picks import MatchedPicks
 from .scorer import PARTICLES, Kind, ParticleScorer, particle_scores
@@ -69,7 +69,7 @@ class MapScorer:
     def __init__(
         self, prepare: Preparation, model: RefinedMap, good: np.ndarray, halves: np.ndarray
     ) -> None:
-        """`good` marks the picks that their 2D classes have centred; `halves` is 0 or 1 for each."""
+        """`good` marks the picks that their 2D classes have centred; `halves` are 0 or 1."""
         self._prepare = prepare
         self._model = model
         self._good = good
@@ -92,7 +92,7 @@ class MapScorer:
         rows = self._rows[is_molecule]
         self._starts[rows] = matcher.matches.shifts[rows]
 
-        def realign(groups: Groups) -> Residuals:
+        def realign(groups: Groups) -> MapResiduals:
             again = self._new_matcher(Variants.of(groups, self.imager))
             return self._residuals(again, again.on_all_ranks(rows))
 
@@ -166,8 +166,8 @@ class MapScorer:
         self._scorer = ParticleScorer(matcher.parts, picks, good, ~good)
         return picks
 
-    def _residuals(self, matcher: PickMatcher, picks: MatchedPicks) -> Residuals:
-        """Return what is left without the one map, whichever variant of it a pick was matched to."""
+    def _residuals(self, matcher: PickMatcher, picks: MatchedPicks) -> MapResiduals:
+        """Return what is left without the one map, whichever variant a pick was matched to."""
         variants = matcher.variants
         residuals = self.imager.residuals(picks, variants.directions[picks.labels])
         return residuals.plus(variants.images[picks.labels])

@@ -7,7 +7,6 @@ mates. If left-out particles gain by that, all are aligned again, to the groups'
 
 from __future__ import annotations
 
-import os
 from typing import Callable, NamedTuple
 
 import numpy as np
@@ -15,8 +14,8 @@ from scipy import sparse, special
 
 from ..columns import TINY, take
 from ..operators.statistics import significance_threshold, standard_error
-from ..preparation.half_sets import LEFT_OUT_STEP
-from .differences import DifferenceImages, Residuals
+from ..preparation.map_sampler import LEFT_OUT_STEP
+from .differences import DifferenceImages, MapResiduals
 
 #: Of EM: after a split, and after the particles are aligned again. They are limits on time.
 SPLIT_ITERATIONS = 12
@@ -26,10 +25,12 @@ SHARE_STEPS = 5  # in each iteration; the shares converge slowest, and cost noth
 #: call for, within a limit (Salakhutdinov and Roweis 2003).
 OVER_RELAXATION = 2.0
 LONGEST_STEP = 5.0
+PROMISING = 2.0  # standard errors of a gain, from which a split is given twice the iterations
 FALSE_STATES = 1e-3  # the chance that noise passes for a further state; a choice of policy
-#: The squared distance between two states' images, in noise variances. Below 4 two normal densities
-#: make one hump, and any spread in ice or neighbours would pass for states.
-LEAST_SEPARATION = 5.0
+#: The squared distance between two states' images, in noise variances. Below 4, two normal
+#: densities make one hump. Aligning particles to their own state adds about 1, and the neighbours
+#: of crowded proteasomes then reached 4.6.
+LEAST_SEPARATION = 5.5
 LEAST_STATE_SHARE = 0.05
 #: A group with less of the largest state's mass is taken for broken particles, unless it has a
 #: larger share than such junk usually does. The images cannot tell one from the other.
@@ -44,7 +45,9 @@ class Groups(NamedTuple):
     shares: np.ndarray  # (groups,)
     images: np.ndarray  # of the differences, as `DifferenceImages.project` makes them
 
-    def log_joint(self, residuals: Residuals, design: sparse.csr_matrix | None = None) -> np.ndarray:
+    def log_joint(
+        self, residuals: MapResiduals, design: sparse.csr_matrix | None = None
+    ) -> np.ndarray:
         """Return the (particles, groups, mates) log probabilities, against the map alone."""
         count, directions, mates, _ = self.images.shape
         if design is None:
@@ -55,10 +58,10 @@ class Groups(NamedTuple):
         log_priors = np.log(self.shares / mates, dtype=np.float32)[:, None]
         return products.reshape(-1, count, mates) - energies / 2 + log_priors
 
-    def evidence(self, residuals: Residuals) -> np.ndarray:
+    def evidence(self, residuals: MapResiduals) -> np.ndarray:
         return special.logsumexp(self.log_joint(residuals), axis=(1, 2))
 
-    def chances(self, residuals: Residuals) -> np.ndarray:
+    def chances(self, residuals: MapResiduals) -> np.ndarray:
         """Return each particle's probability of each group."""
         return special.softmax(self.log_joint(residuals), axis=(1, 2)).sum(axis=2)
 
@@ -71,6 +74,9 @@ class Groups(NamedTuple):
             squares = energies[one][:, :, None] + energies[other][:, None] - 2 * products
             least = min(least, views @ squares.min(axis=2).mean(axis=1))
         return float(least)
+
+    def are_distinct(self, views: np.ndarray, separation: float) -> bool:
+        return self.shares.min() >= LEAST_STATE_SHARE and self.separation(views) >= separation
 
     def are_symmetric(self, views: np.ndarray) -> np.ndarray:
         """Mark the groups whose symmetry mates cannot be told apart."""
@@ -92,19 +98,19 @@ class FoundStates(NamedTuple):
         return all(self.supported)
 
     def doubts(self) -> list[str]:
-        broken = 1 - self.groups.shares[self.states].sum()
         if len(self.states) == len(self.groups.shares):
             return []
+        broken = 1 - self.groups.shares[self.states].sum()
         return [
-            f"About {broken:.0%} of the particles lack a large part, always the same, and are left "
-            f"out as broken. Ask for {len(self.groups.shares)} states to get their map."
+            f"About {broken:.0%} of the particles are alike, but much lighter than the rest, and "
+            f"are left out as broken. Ask for {len(self.groups.shares)} states to get their map."
         ]
 
 
 def find_states(
     imager: DifferenceImages,
-    residuals: Residuals,
-    realign: Callable[[Groups], Residuals],
+    residuals: MapResiduals,
+    realign: Callable[[Groups], MapResiduals],
     fewest: int,
     most: int,
 ) -> FoundStates:
@@ -114,30 +120,34 @@ def find_states(
     """
     is_left_out = np.arange(len(residuals.images)) % LEFT_OUT_STEP == 0
 
-    def fit(groups: Groups, residuals: Residuals, iterations: int) -> Groups:
+    def fit(groups: Groups, iterations: int) -> Groups:
         return _fitted(groups, imager, take(residuals, ~is_left_out), iterations)
 
+    def significance(groups: Groups, rivals: Groups) -> float:
+        left_out = take(residuals, is_left_out)
+        gains = groups.evidence(left_out) - rivals.evidence(left_out)
+        return float(gains.mean() / (standard_error(gains) + TINY))
+
     nothing = np.zeros((1, *imager.volume.shape), np.float32)
-    groups = Groups(nothing, np.ones(1), imager.project(nothing))
-    found = FoundStates(fit(groups, residuals, SETTLING_ITERATIONS), np.zeros(1, int), ())
+    one = fit(Groups(nothing, np.ones(1), imager.project(nothing)), SETTLING_ITERATIONS)
+    found = FoundStates(one, states=np.zeros(1, int), supported=())
     while len(found.states) < most and len(found.groups.shares) <= most:
         is_needed = len(found.states) < fewest
-        groups = fit(_split(found.groups, imager, residuals), residuals, SPLIT_ITERATIONS)
-        left_out = take(residuals, is_left_out)
-        gains = groups.evidence(left_out) - found.groups.evidence(left_out)
-        supported = gains.mean() > significance_threshold(1, FALSE_STATES) * standard_error(gains)
-        if os.environ.get("DEBUG"): print("DBG split", f"{gains.mean():.3f} z{gains.mean()/standard_error(gains):.1f} d{groups.separation(imager.views):.1f}", groups.shares.round(2))
-        if not (supported or is_needed):
+        groups = fit(_split(found.groups, imager, residuals), SPLIT_ITERATIONS)
+        if significance(groups, found.groups) > PROMISING:
+            groups = fit(groups, SPLIT_ITERATIONS)
+        does_gain = significance(groups, found.groups) > significance_threshold(1, FALSE_STATES)
+        if not (
+            is_needed or (does_gain and groups.are_distinct(imager.views, LEAST_SEPARATION / 2))
+        ):
             break
         residuals = realign(groups)
-        groups = fit(groups, residuals, SETTLING_ITERATIONS)
-        if os.environ.get("DEBUG"): print("DBG   ", f"d{groups.separation(imager.views):.1f}", groups.shares.round(2), imager.masses(groups.differences).round(2), groups.are_symmetric(imager.views))
-        supported &= groups.separation(imager.views) >= LEAST_SEPARATION
-        supported &= groups.shares.min() >= LEAST_STATE_SHARE
-        if not (supported or is_needed):
+        groups = fit(groups, SETTLING_ITERATIONS)
+        is_supported = bool(does_gain and groups.are_distinct(imager.views, LEAST_SEPARATION))
+        if not (is_needed or is_supported):
             break
         states = _states_among(groups, imager, fewest)
-        found = FoundStates(groups, states, (*found.supported, bool(supported)))
+        found = FoundStates(groups, states, (*found.supported, is_supported))
     return found
 
 
@@ -149,7 +159,7 @@ def _states_among(groups: Groups, imager: DifferenceImages, fewest: int) -> np.n
     return order if len(order) <= fewest else order[~is_broken]
 
 
-def _split(groups: Groups, imager: DifferenceImages, residuals: Residuals) -> Groups:
+def _split(groups: Groups, imager: DifferenceImages, residuals: MapResiduals) -> Groups:
     """Part the largest group by a lump, which its halves can just be told apart by."""
     largest = groups.shares.argmax()
     joint = groups.log_joint(residuals).reshape(len(residuals.images), -1)
@@ -167,7 +177,7 @@ def _split(groups: Groups, imager: DifferenceImages, residuals: Residuals) -> Gr
 
 
 def _fitted(
-    groups: Groups, imager: DifferenceImages, residuals: Residuals, iterations: int
+    groups: Groups, imager: DifferenceImages, residuals: MapResiduals, iterations: int
 ) -> Groups:
     count, directions, mates, size = groups.images.shape
     design = residuals.design(directions)

@@ -21,7 +21,7 @@ TEST_FINENESS = 2
 
 
 class LeftOut:
-    """Gives each particle's gain: its log-likelihood, less that under the classes' round average."""
+    """Gives each one's gain: its log-likelihood, less that under the classes' round average."""
 
     def __init__(
         self, particles: Sample, training: Sample, cycles: float, classified: Classified

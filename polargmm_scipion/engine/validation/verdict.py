@@ -15,7 +15,7 @@ from ..models.maps.records import AUTO, MapTests
 from ..operators.statistics import significance_threshold, standard_error
 
 #: The classes also fit junk, and the left-out particles helped to align their members. So right
-#: maps of simulated specimens fell short by up to this share of their gain, and these nats a particle.
+#: maps of simulated specimens fell short by up to this share of their gain, plus these nats.
 CLASS_ALLOWANCE = 0.2
 CLASS_ADVANTAGE = 0.6
 LEAST_EXPLAINED = 1 / 3  # however faint the classes are
@@ -25,7 +25,7 @@ SYMMETRY_ALLOWANCE = 0.03
 CORE_ALLOWANCE = 0.1  # likewise if there are several states; simulated ones cost up to 7%
 LEAST_AGREEMENT = 0.9  # correlation at which two starts are the same map
 #: Correlation with a reference, over all shells. Its start had the first third of them.
-LEAST_LIKENESS = 0.7
+REFERENCE_LIKENESS = 0.7
 #: A wrong map of real proteasomes had 0.15. Whole regions of its spectrum were guessed.
 LEAST_SCF = 0.3
 
@@ -38,7 +38,7 @@ class Confirmation(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.agreement >= LEAST_AGREEMENT or self.likeness >= LEAST_LIKENESS
+        return self.agreement >= LEAST_AGREEMENT or self.likeness >= REFERENCE_LIKENESS
 
 
 class Outcome(NamedTuple):
@@ -79,7 +79,9 @@ def symmetry_holds(
     if does_as_well(gains, plain_gains, CORE_ALLOWANCE if has_states else SYMMETRY_ALLOWANCE):
         return Outcome(True, f"left-out particles fit {symmetry} about as well as no symmetry")
     margin = np.mean(plain_gains - gains)
-    finding = f"left-out particles fit no symmetry better than {symmetry}, by {margin:.2f} nats each"
+    finding = (
+        f"left-out particles fit no symmetry better than {symmetry}, by {margin:.2f} nats each"
+    )
     return Outcome(False, finding)
 
 
@@ -99,8 +101,10 @@ def directions_suffice(scf: float) -> Outcome:
 
 
 def map_is_confirmed(confirmation: Confirmation) -> Outcome:
-    agreement, likeness = (f"(correlation {math.floor(100 * each) / 100:.2f})" for each in confirmation)
-    if confirmation.likeness >= LEAST_LIKENESS:
+    agreement, likeness = (
+        f"(correlation {math.floor(100 * each) / 100:.2f})" for each in confirmation
+    )
+    if confirmation.likeness >= REFERENCE_LIKENESS:
         return Outcome(True, f"it has the reference's detail, which it was not given {likeness}")
     if confirmation.holds:
         return Outcome(True, f"independent starts agree {agreement}")

@@ -196,7 +196,7 @@ def _best_placing(
     rng: np.random.Generator,
     hints: Placing | None = None,
 ) -> Placing:
-    """Take ever smaller steps, from ever fewer of the best. `hints` has several turns to try too."""
+    """Take ever smaller steps, from ever fewer of the best. `hints` has more turns to try."""
     tries = effort.tries
     turns = Rotation.random(effort.turns, rng).as_matrix()
     centres = np.zeros((effort.turns, 3))

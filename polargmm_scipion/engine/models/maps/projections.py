@@ -38,9 +38,7 @@ def centred_priors(diameter: float) -> Priors:
 class Projections:
     """The directions, basis and voxels for detail up to some `cycles` across the diameter."""
 
-    def __init__(
-        self, sample: Sample, cycles: float, group: np.ndarray, fineness: int = 1
-    ) -> None:
+    def __init__(self, sample: Sample, cycles: float, group: np.ndarray, fineness: int = 1) -> None:
         """`group` is the (order, 3, 3) symmetry. The band stops where the sample's spectra do.
 
         There are `fineness` times as many directions as the band needs, if that is affordable.

@@ -44,7 +44,8 @@ class CentredReference:
         translation = self._offset - turn @ placing.centre
         on_axis = group.mean(axis=0) @ translation
         nearest, error = _nearest_members(turn @ group @ turn.T, group)
-        if max(error, np.linalg.norm(translation - on_axis) / self.cube.radius) > AXIS_TOLERANCE:
+        off_axis = float(np.linalg.norm(translation - on_axis)) / self.cube.radius
+        if max(error, off_axis) > AXIS_TOLERANCE:
             return Motion(translation, turn), False
         exact, _ = linalg.polar(np.mean(nearest.swapaxes(1, 2) @ turn @ group, axis=0))
         return Motion(on_axis, exact), True

@@ -14,7 +14,7 @@ LEFT_OUT_STEP = 4
 MOST_LEFT_OUT = 1000
 
 
-class HalfSets:
+class MapSampler:
     """Picks that might be `copies` of one particle are never parted."""
 
     def __init__(
