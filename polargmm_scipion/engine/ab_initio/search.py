@@ -14,17 +14,15 @@ import numpy as np
 from ..models.maps.placing import AxisFinder, Placing, agreement, superposition
 from ..models.maps.records import AUTO, Symmetries
 from ..models.maps.reference import CentredReference
-from ..operators.statistics import standard_error
 from ..operators.symmetry import is_subgroup, point_group
 from ..validation.verdict import (
-    CORE_ALLOWANCE,
     REFERENCE_LIKENESS,
     Confirmation,
-    does_as_well,
     explained,
     needed_share,
 )
 from .candidates import Candidate, CandidateMaker
+from .ranking import best_of, favourite_of, groups_tied_with, possible_core, ranked_after
 
 #: No further start is made after so many candidates, with a given symmetry and without. They are
 #: limits on time.
@@ -42,11 +40,6 @@ TRIAL_PENALTY = 0.1
 #: A barrel has many such, and only the particles can tell them apart.
 RIVAL_ASYMMETRY = 1.5
 LEAST_SELF_CORRELATION = 0.7  # in right maps, wrong groups had up to 0.7, and true ones over 0.85
-#: Of a map's gain: what a larger group may lose and still be chosen. The first is the scatter among
-#: starts of one map. But a map under a subgroup also has several images for each true view, which
-#: make up for junk and for the steps between directions.
-TIE_ALLOWANCE = 0.004
-SUPERGROUP_ALLOWANCE = 0.015
 
 
 def usual_candidates(symmetry: str) -> int:
@@ -98,58 +91,32 @@ class MapSearch:
         self._confirm()
 
     def best_with(self, symmetry: str) -> Candidate:
-        return _best_of([each for each in self._candidates if each.symmetry == symmetry])
+        return best_of(self._candidates, symmetry)
+
+    def ranking(self) -> Symmetries:
+        """A given symmetry comes first only if the particles favour it."""
+        first = self.best if self._symmetry == AUTO else self._favourite()
+        return ranked_after(first, self._candidates)
 
     def doubts(self) -> list[str]:
         """Return warnings on a map that holds in itself."""
-        return self._unlike_reference() + self._tied_groups()
-
-    def _unlike_reference(self) -> list[str]:
-        if self._reference is None or self.confirmation.likeness >= REFERENCE_LIKENESS:
-            return []
+        doubts = []
         likeness = self.confirmation.likeness
-        return [
-            f"The map is not much like the reference (correlation {likeness:.2f}), "
-            "so its frame and hand may be arbitrary. Check the reference and its pixel size."
-        ]
-
-    def _tied_groups(self) -> list[str]:
-        best = self.best
-        rivals = {
-            each.symmetry
-            for each in self._candidates
-            if each.symmetry != best.symmetry
-            and not is_subgroup(each.symmetry, best.symmetry)
-            and does_as_well(each.gains, best.gains, TIE_ALLOWANCE)
-        }
-        if self._symmetry != AUTO or not rivals:
-            return []
-        return [
-            f"The particles fit {' and '.join(sorted(rivals))} as well as {best.symmetry}, which "
-            "was taken as the largest. Only views along a ring's axis tell its number of subunits."
-        ]
-
-    def ranking(self) -> Symmetries:
-        """Return the groups that were tried: the favoured one, and the others by their gains."""
-        first = self.best if self._symmetry == AUTO else self._favourite()
-        names = sorted({each.symmetry for each in self._candidates} - {first.symmetry})
-        ranked = [first, *sorted(map(self.best_with, names), key=lambda each: -each.gain)]
-        return Symmetries(
-            names=np.array([each.symmetry for each in ranked]),
-            margins=np.array([first.gain - each.gain for each in ranked]),
-            errors=np.array([standard_error(first.gains - each.gains) for each in ranked]),
-        )
+        if self._reference is not None and likeness < REFERENCE_LIKENESS:
+            doubts.append(
+                f"The map is not much like the reference (correlation {likeness:.2f}), so its "
+                "frame and hand may be arbitrary. Check the reference and its pixel size."
+            )
+        if self._symmetry == AUTO and (tied := groups_tied_with(self.best, self._candidates)):
+            doubts.append(
+                f"The particles fit {' and '.join(tied)} as well as {self.best.symmetry}, which "
+                "was taken as the largest. Only views along a ring's axis tell its number of "
+                "subunits."
+            )
+        return doubts
 
     def _favourite(self) -> Candidate:
-        """Of the candidates that do as well as any, return the one with the fewest unknowns."""
-        top = _best_of(self._candidates)
-
-        def is_tied(each: Candidate) -> bool:
-            is_nested = is_subgroup(top.symmetry, each.symmetry)
-            allowance = SUPERGROUP_ALLOWANCE if is_nested else TIE_ALLOWANCE
-            return does_as_well(each.gains, top.gains, allowance)
-
-        return _simplest_of([each for each in self._candidates if is_tied(each)])
+        return favourite_of(self._candidates)
 
     def _start_until_confirmed(self) -> None:
         is_auto = self._symmetry == AUTO
@@ -176,16 +143,8 @@ class MapSearch:
             self.likely_symmetry = favourite
 
     def _suppose_symmetric_core(self) -> None:
-        """Hold a larger group that nearly does as well. A partner may be all that breaks it."""
-        favourite = self._favourite()
-        cores = [
-            each
-            for each in self._candidates
-            if is_subgroup(favourite.symmetry, each.symmetry)
-            and does_as_well(each.gains, favourite.gains, CORE_ALLOWANCE)
-        ]
-        if cores:
-            self._held = _simplest_of(cores).symmetry
+        if core := possible_core(self._candidates):
+            self._held = core.symmetry
             self._confirm()
 
     def _explore(self, plain: Candidate) -> None:
@@ -265,15 +224,7 @@ class MapSearch:
             best = self.best
         alike = [each for each in self._candidates if each.symmetry == best.symmetry]
         witnesses = [each for each in alike if each.start != best.start]
-        return _best_of(witnesses) if witnesses else None
-
-
-def _best_of(candidates: list[Candidate]) -> Candidate:
-    return max(candidates, key=lambda each: each.gain)
-
-
-def _simplest_of(candidates: list[Candidate]) -> Candidate:
-    return max(candidates, key=lambda each: (len(point_group(each.symmetry)), each.gain))
+        return best_of(witnesses) if witnesses else None
 
 
 def _promise(name: str, axes: dict[str, Placing]) -> float:

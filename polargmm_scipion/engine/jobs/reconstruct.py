@@ -112,11 +112,10 @@ def reconstruct(
             run.prepare.move_origins(matches.shifts)
 
         with monitor.stage("finish") as report:
-            cycles = _last_cycles(first.model)
             members = []
             for label, (start, group) in enumerate(scorer.first_estimates(sorting.states)):
                 is_own = selected & (sorting.labels == label)
-                last = _last_model(sampler, is_own, cycles, start, group)
+                last = _last_model(sampler, is_own, _last_cycles(first.model), start, group)
                 own_report = part_of(report, label, len(sorting.states))
                 run_em(last, [seed], run.checkpointer, f"last{label}", own_report)
                 members.append(StateMembers.of(last, np.flatnonzero(is_own), sampler.halves))

@@ -9,6 +9,7 @@ import numpy as np
 from ..checkpoints import Checkpointer
 from ..columns import TINY, take
 from ..estep.posteriors import Matches
+from ..models.maps.placing import symmetrised
 from ..models.maps.projections import Projections
 from ..models.maps.records import FEWEST_PARTICLES
 from ..models.maps.refinement import MapEstimate, RefinedMap
@@ -19,7 +20,7 @@ from .differences import DifferenceImages, MapResiduals
 from .map_matches import PickMatcher, Variants
 from .picks import MatchedPicks
 from .scorer import PARTICLES, Kind, ParticleScorer, particle_scores
-from .states import Groups, find_states
+from .states import FoundStates, Groups, find_states
 
 MAP_TRAINING_PICKS = 8000  # a state of a tenth of the particles then has several hundred
 SURELY_GOOD = 100  # of the training picks, however few of all are good
@@ -66,6 +67,8 @@ def sort_states(chances: np.ndarray, selected: np.ndarray, most: int) -> Sorting
 class MapScorer:
     """Learns from a random sample of picks what states and what junk there are."""
 
+    found: FoundStates  # by `learn`, which comes first
+
     def __init__(
         self, prepare: Preparation, model: RefinedMap, good: np.ndarray, halves: np.ndarray
     ) -> None:
@@ -84,7 +87,7 @@ class MapScorer:
         picks = self._train(matcher)
         report(3 / 4)  # unless there are several states
         covariance = self._scorer.posed.residual.covariance
-        self.imager = DifferenceImages(self._model, self.band, matcher.parts, covariance)
+        self._imager = DifferenceImages(self._model, self.band, matcher.parts, covariance)
 
         # A state that lacks a part passes for broken, until it has its own map.
         is_molecule = self._scorer.chances[:, [*PARTICLES, Kind.BROKEN]].sum(axis=1) >= 1 / 2
@@ -93,17 +96,17 @@ class MapScorer:
         self._starts[rows] = matcher.matches.shifts[rows]
 
         def realign(groups: Groups) -> MapResiduals:
-            again = self._new_matcher(Variants.of(groups, self.imager))
+            again = self._new_matcher(Variants.of(groups, self._imager))
             return self._residuals(again, again.on_all_ranks(rows))
 
         residuals = self._residuals(matcher, take(picks, is_molecule))
-        self.found = find_states(self.imager, residuals, realign, fewest_states, most_states)
+        self.found = find_states(self._imager, residuals, realign, fewest_states, most_states)
         if len(self.found.groups.shares) > 1:
-            self._train(self._new_matcher(Variants.of(self.found.groups, self.imager)))
+            self._train(self._new_matcher(Variants.of(self.found.groups, self._imager)))
 
     def score_all(self, checkpointer: Checkpointer, report: Callable[[float], None]) -> ScoredPicks:
         matcher = self._matcher
-        groups, states, *_ = self.found
+        groups, states, _ = self.found
         scores = np.zeros(len(self._good), np.float32)
         chances = np.ones((len(scores), len(groups.shares)), np.float32)
 
@@ -142,13 +145,14 @@ class MapScorer:
         if len(states) == 1:
             return [(estimate, estimate.group)]
         groups = self.found.groups
-        own = self.found.states[states]
-        differences = estimate.cube.regridded(groups.differences[own], self.imager.cube)
-        are_symmetric = groups.are_symmetric(self.imager.views)[own]
-        return [
-            (estimate.plus(difference), estimate.group if is_symmetric else point_group("C1"))
-            for difference, is_symmetric in zip(differences, are_symmetric)
-        ]
+        cube = estimate.cube
+        are_symmetric = groups.are_symmetric(self._imager.views)
+        starts = []
+        for own in self.found.states[states]:
+            group = estimate.group if are_symmetric[own] else point_group("C1")
+            difference = cube.regridded(groups.differences[own], self._imager.cube)
+            starts.append((estimate.plus(symmetrised(cube, difference, group)), group))
+        return starts
 
     def _new_matcher(self, variants: Variants) -> PickMatcher:
         return PickMatcher(
@@ -169,5 +173,5 @@ class MapScorer:
     def _residuals(self, matcher: PickMatcher, picks: MatchedPicks) -> MapResiduals:
         """Return what is left without the one map, whichever variant a pick was matched to."""
         variants = matcher.variants
-        residuals = self.imager.residuals(picks, variants.directions[picks.labels])
+        residuals = self._imager.residuals(picks, variants.directions[picks.labels])
         return residuals.plus(variants.images[picks.labels])

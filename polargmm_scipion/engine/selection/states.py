@@ -137,10 +137,10 @@ def find_states(
         if significance(groups, found.groups) > PROMISING:
             groups = fit(groups, SPLIT_ITERATIONS)
         does_gain = significance(groups, found.groups) > significance_threshold(1, FALSE_STATES)
-        if not (
-            is_needed or (does_gain and groups.are_distinct(imager.views, LEAST_SEPARATION / 2))
-        ):
+        may_part = groups.are_distinct(imager.views, LEAST_SEPARATION / 2)
+        if not (is_needed or (does_gain and may_part)):
             break
+
         residuals = realign(groups)
         groups = fit(groups, SETTLING_ITERATIONS)
         is_supported = bool(does_gain and groups.are_distinct(imager.views, LEAST_SEPARATION))

@@ -66,11 +66,19 @@ class Interpolator:
     def placed(self, turn: np.ndarray, centre: np.ndarray) -> np.ndarray:
         return self(self._cube.points @ turn + centre) * self._cube.inside
 
+    def mean_of_mates(self, group: np.ndarray, turn: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        return np.mean([self.placed(mate @ turn, centre) for mate in group], axis=0)
+
 
 def upright(cube: Cube, volume: np.ndarray) -> np.ndarray:
     """Return the map with its centre of mass in the middle and its longest axis along z."""
     turn, centre, _ = _principal_axes(cube, volume)
     return Interpolator(cube, volume).placed(turn, centre)
+
+
+def symmetrised(cube: Cube, volume: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return the mean of the symmetry mates of a map that is on its axes."""
+    return Interpolator(cube, volume).mean_of_mates(group, np.eye(3), np.zeros(3))
 
 
 class AxisFinder:
@@ -96,8 +104,7 @@ class AxisFinder:
 
     def impose(self, group: np.ndarray, axes: Placing) -> np.ndarray:
         """Return the map on these axes, as the mean of its symmetry mates."""
-        mates = [self._density.placed(mate @ axes.turn, axes.centre) for mate in group]
-        return np.mean(mates, axis=0)
+        return self._density.mean_of_mates(group, axes.turn, axes.centre)
 
     def _search(
         self, group: np.ndarray, effort: Effort, hints: Placing | None, rng: np.random.Generator
