@@ -98,6 +98,7 @@ def test_the_steps_between_even_directions_call_for_no_tilt():
 def few_starts(monkeypatch):
     """A map that fails would go on to the most starts that are allowed."""
     monkeypatch.setattr("polargmm_scipion.engine.ab_initio.search.MOST_CANDIDATES", 4)
+    monkeypatch.setattr("polargmm_scipion.engine.ab_initio.search.MOST_AUTO_CANDIDATES", 4)
 
 
 @pytest.fixture
@@ -165,7 +166,9 @@ def test_what_holds_no_shape_in_3d_is_not_reliable_and_keeps_its_selection(conte
     if content == "noise":
         particles = Particles(np.random.default_rng(0).normal(size=(400, 32, 32)), 9.0)
     found, good = run(particles, 4).particles, np.arange(400) > 9
-    result = mapped(particles, Classified(found.labels, found.psi, None, found.mirrored, good, 190))
+    classes = Classified(found.labels, found.psi, None, found.mirrored, good, 190)
+    result = mapped(particles, classes, symmetry="auto" if content == "noise" else "C1")
+    assert result.symmetry == "C1"
     assert not result.reliable and np.array_equal(result.particles.selected, good)
 
 

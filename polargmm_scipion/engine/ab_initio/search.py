@@ -71,7 +71,9 @@ class MapSearch:
         """`report` hears how many candidates have been made, and how many are expected in all."""
         self._report = report
         self._start_until_confirmed()
-        if self.confirmation.holds and self._symmetry == AUTO:
+        if self._symmetry == AUTO and self.best.gain <= 0:
+            self._hold("C1")  # among maps that are worse than a round blur, the roundest wins
+        elif self._symmetry == AUTO and self.confirmation.holds:
             self._suppose_symmetric_core()
         elif self.confirmation.holds:
             self._look_for_more_symmetry()
@@ -84,11 +86,11 @@ class MapSearch:
     @property
     def supposes_states(self) -> bool:
         """Tell whether the best has a group that was chosen only in case states break it."""
-        return self._symmetry == AUTO and self.best.symmetry != self._favourite().symmetry
+        favourite = self._favourite().symmetry
+        return self._symmetry == AUTO and is_subgroup(favourite, self.best.symmetry)
 
     def return_to_favourite(self) -> None:
-        self._held = ""
-        self._confirm()
+        self._hold(self._favourite().symmetry)
 
     def best_with(self, symmetry: str) -> Candidate:
         return best_of(self._candidates, symmetry)
@@ -144,8 +146,11 @@ class MapSearch:
 
     def _suppose_symmetric_core(self) -> None:
         if core := possible_core(self._candidates):
-            self._held = core.symmetry
-            self._confirm()
+            self._hold(core.symmetry)
+
+    def _hold(self, symmetry: str) -> None:
+        self._held = symmetry
+        self._confirm()
 
     def _explore(self, plain: Candidate) -> None:
         """Try the most promising groups on a start, and any untried one that it has as nearly."""
