@@ -156,7 +156,7 @@ def test_a_given_symmetry_is_found_and_imposed_along_z(few_starts):
     # Two classes are so poor that a wrong map explains the particles about as well.
     poor = run(simulation.particles, 2, diameter=simulation.diameter)
     wrong = mapped(simulation.particles, poor, symmetry="D4")
-    assert not wrong.reliable and "fit no symmetry better than D4" in wrong.reason
+    assert not wrong.reliable and "better without D4" in wrong.reason
     assert "auto" in wrong.remedy
 
 

@@ -83,7 +83,10 @@ class FirstMap:
 
     def judge(self, has_states: bool) -> verdict.MapVerdict:
         best = self.search.best
-        outcomes = [verdict.classes_show_views(self._class_gains)]
+        outcomes = [
+            verdict.classes_show_views(self._class_gains),
+            verdict.map_explains_particles(self.explained, self._class_gains),
+        ]
         if best.symmetry != "C1":
             plain = self.search.best_with("C1")
             outcomes.append(
@@ -91,7 +94,6 @@ class FirstMap:
             )
         outcomes += [
             verdict.directions_suffice(self._sampling_factor()),
-            verdict.map_explains_particles(self.explained, self._class_gains),
             verdict.map_is_confirmed(self.search.confirmation),
         ]
         return verdict.verdict(outcomes, self._asked_symmetry)

@@ -77,12 +77,9 @@ def symmetry_holds(
 ) -> Outcome:
     """`plain_gains` are those of the best map without symmetry."""
     if does_as_well(gains, plain_gains, CORE_ALLOWANCE if has_states else SYMMETRY_ALLOWANCE):
-        return Outcome(True, f"left-out particles fit {symmetry} about as well as no symmetry")
-    margin = np.mean(plain_gains - gains)
-    finding = (
-        f"left-out particles fit no symmetry better than {symmetry}, by {margin:.2f} nats each"
-    )
-    return Outcome(False, finding)
+        return Outcome(True, f"left-out particles fit it about as well with {symmetry} as without")
+    margin = f"by {np.mean(plain_gains - gains):.2f} nats each"
+    return Outcome(False, f"left-out particles fit it better without {symmetry}, {margin}")
 
 
 def map_explains_particles(share: float, class_gains: np.ndarray) -> Outcome:
@@ -121,11 +118,14 @@ class MapVerdict(NamedTuple):
 
 
 def verdict(outcomes: list[Outcome], symmetry: str) -> MapVerdict:
-    """The first failure is the reason, or else the last two findings. `symmetry` was asked for."""
+    """The reason is the first failure, or else the second and the last finding.
+
+    `symmetry` is what was asked for.
+    """
     passed, findings = map(np.array, zip(*outcomes))
     tests = MapTests(passed, findings)
     if passed.all():
-        return MapVerdict(True, ", and ".join(findings[-2:]), "", tests)
+        return MapVerdict(True, f"{findings[1]}, and {findings[-1]}", "", tests)
     return MapVerdict(False, str(findings[passed.argmin()]), _remedy(symmetry), tests)
 
 
