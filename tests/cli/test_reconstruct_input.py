@@ -231,5 +231,5 @@ def test_repairs_and_doubts_are_told_and_stored(mapped, tmp_path, monkeypatch, c
     assert repair in log and f"Warning: {doubt}" in log
     assert json.loads((tmp_path / "run.json").read_text())["warnings"] == [doubt]
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert repair in page and '<p id="cautions">The defocus may be &lt;wrong&gt;.' in page
+    assert repair in page and '"cautions"><li>The defocus may be &lt;wrong&gt;.' in page
     assert load_reconstruction(tmp_path / "reconstruction.npz").doubts.tolist() == [doubt]
