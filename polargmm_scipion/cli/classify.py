@@ -72,6 +72,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--reference-pixel-size", type=float, metavar="A", help="in Å (default: the file's)")
     add("--align-only", action="store_true", help="keep the references; only align and assign")
+    add(
+        "--keep-numbers",
+        action="store_true",
+        help="refine the references so that each keeps its number; new classes follow them",
+    )
 
     _add_method(parser)
     options.add_input_and_running(parser)

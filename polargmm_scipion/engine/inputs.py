@@ -152,11 +152,17 @@ class Settings:
     duplicate_distance: float | None = None  # Å within which picks are one particle; 0 for no check
     filaments: bool | None = None  # by default, when the particles have tubes and priors on psi
     average_pixel_size: float | None = None  # Å; for averages with fewer pixels than the input
+    keep_numbers: bool = False  # class i goes on from the given Model's class i; new ones follow
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
             raise InputError(f"the model is {self.model!r}; choose {' or '.join(MODELS)}")
         check_ranges(self, _SETTING_RANGES)
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether the result has the given Model's classes in their order, empty ones too."""
+        return self.align_only or self.keep_numbers
 
     def check_box(self, box: int, pixel_size: float) -> None:
         """Raise InputError unless these settings make sense for images of this size."""

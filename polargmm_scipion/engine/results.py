@@ -69,7 +69,7 @@ class Assignments:
 
 @dataclass(frozen=True)
 class Classes:
-    """One entry for each class, largest first. Only `align_only` keeps order and empty classes."""
+    """One entry for each class: largest first and none empty, unless `Settings.keeps_order`."""
 
     averages: np.ndarray  # (classes, box, box) float32, CTF-corrected, in the input's polarity
     sizes: np.ndarray

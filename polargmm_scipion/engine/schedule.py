@@ -154,6 +154,11 @@ class ClassSchedule(Schedule):
     def _spare_classes(self) -> int:
         return math.ceil(SPARE_SHARE * self._classes) + EXTRA_SPARES
 
+    def skip_to_sharpening(self) -> None:
+        """Begin there, for classes that an earlier fit has found. They need no spare ones."""
+        self.phase = Phase.SHARPENING
+        self.merges_left = 0
+
     def may_split(self, band: int) -> bool:
         """Tell whether a SPLIT_AND_MERGE can follow an iteration in this band."""
         if self.phase is Phase.SHARPENING:

@@ -33,7 +33,7 @@ def summarise(
     usable = last_pass.rejection == 0
     sizes = np.bincount(last_pass.matches.labels[usable], minlength=len(model.sizes))
     order = np.arange(len(sizes))
-    if not model.settings.align_only:
+    if not model.settings.keeps_order:
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     numbers = np.full(len(sizes) + 1, -1, np.int32)  # the last entry serves label -1
     numbers[order] = np.arange(len(order))

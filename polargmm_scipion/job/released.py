@@ -23,7 +23,11 @@ from ..io.star import read_blocks
 from .fingerprint import digest, stamps
 
 #: Settings that came later, with the values that mean what that release did.
-LATER_SETTINGS: dict[str, Any] = {"duplicate_distance": 0.0, "filaments": False}
+LATER_SETTINGS: dict[str, Any] = {
+    "duplicate_distance": 0.0,
+    "filaments": False,
+    "keep_numbers": False,
+}
 
 _SETTINGS = (
     *("classes", "diameter", "max_shift", "seed", "model", "mirror", "align_only", "centering"),

@@ -45,6 +45,8 @@ class Classify:
     def __post_init__(self) -> None:
         if self.start is None and self.settings.align_only:
             raise InputError("--align-only has nothing to align to; add --references")
+        if self.start is None and self.settings.keep_numbers:
+            raise InputError("--keep-numbers has no classes to go on from; add --references")
 
     @property
     def parameters(self) -> dict[str, Any]:

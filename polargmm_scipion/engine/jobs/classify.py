@@ -91,17 +91,21 @@ def classify(
 def _check_start(settings: Settings, start: Model | None) -> None:
     if start is None and settings.align_only:
         raise InputError("there is nothing to align to; give reference averages or a saved model")
+    if start is None and settings.keep_numbers:
+        raise InputError("there are no classes whose numbers could be kept; give references")
     if start is not None and not np.any(start.averages):
         raise InputError("all the reference averages are blank; give ones that show a particle")
 
 
 def _class_count(run: Run, settings: Settings, start: Model | None) -> int:
-    if start is not None and (settings.align_only or settings.classes is None):
-        return len(start.averages)
-    if settings.classes is not None:
-        return settings.classes
+    given = 0 if start is None else len(start.averages)
+    if settings.align_only:
+        return given
+    if given and not settings.keep_numbers:
+        return settings.classes or given
     count = len(run.prepare.particles)
-    return choose_class_count(run, min(count, settings.batch_size or count), settings.seed)
+    fitted = min(count, settings.batch_size or count)
+    return max(settings.classes or choose_class_count(run, fitted, settings.seed), given)
 
 
 def _sample_rows(run: Run, settings: Settings, classes: int) -> np.ndarray:
@@ -124,7 +128,9 @@ def _new_model(
     kind = CLASS_MODELS[settings.model, settings.align_only]
     finest = kind.finest_detail(settings, run.diameter, run.prepare.disc.side)
     sample = Sample(run.prepare, rows, run.diameter / finest, run.runtime, run.duplicates)
-    return kind(sample, settings, run.max_shift, min(classes, sample.count), start)
+    if not settings.keep_numbers:
+        classes = min(classes, sample.count)
+    return kind(sample, settings, run.max_shift, classes, start)
 
 
 def _costs(particles: Particles, fitted: int, classes: int, settings: Settings) -> dict[str, float]:

@@ -14,7 +14,7 @@ from ...operators.fourier import power
 from ...operators.statistics import robust_deviation, weighted_quantile
 from ...preparation.sample import Sample
 from ...preparation.whitening import Batch
-from ...schedule import ClassSchedule, Progress, Step
+from ...schedule import SPLITTING_BANDS, ClassSchedule, Progress, Step
 from ...shapes import centres_of_mass, tilts, upright_turns
 from ..class_model import Matcher
 from . import bands, filaments
@@ -42,7 +42,11 @@ class LearntClasses(MarginalClasses):
         super().__init__(sample, settings, max_shift, classes, start)
         self._bands = bands.band_limits(sample.diameter, bands.finest_band(sample, settings))
         self.schedule = ClassSchedule(classes, len(self._bands), settings.iterations)
-        self._set_band(self._bands[0])
+        if settings.keep_numbers:  # coarser bands would blur the given classes into each other
+            self.schedule.skip_to_sharpening()
+            self._set_band(self._bands[:SPLITTING_BANDS][-1])
+        else:
+            self._set_band(self._bands[0])
 
     def means(self, folds: np.ndarray | slice = EVERY_FOLD) -> Means:
         if self.schedule.iteration == 0:
@@ -76,7 +80,7 @@ class LearntClasses(MarginalClasses):
     def take_step(self, step: Step, rng: np.random.Generator) -> None:
         if step is Step.SPLIT_AND_MERGE:
             self._split_and_merge(rng)
-        else:
+        elif not self.settings.keep_numbers:  # earlier poses are to stay true
             self._recentre()
         self.aligned = None
         if step is Step.OPEN_BAND:
@@ -155,6 +159,7 @@ class LearntClasses(MarginalClasses):
             self.aligned,
             splits,
             target=self.schedule.target_classes,
+            may_merge=not self.settings.keep_numbers,
         )
         self._set_sums(sums)
 
@@ -199,6 +204,7 @@ class LearntClasses(MarginalClasses):
         return (real + 1j * imag) * np.sqrt(self._signal_variances() / 2) * (self.basis.orders > 0)
 
     def _finish(self, rng: np.random.Generator) -> None:
-        self._set_sums(sort_by_domains(self, rng))
+        if not self.settings.keep_numbers:
+            self._set_sums(sort_by_domains(self, rng))
         if self.start is None:
             self._turn(upright_turns(self.basis, self.averages(), self.sizes, self.radius))

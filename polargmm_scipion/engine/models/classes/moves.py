@@ -26,13 +26,14 @@ def split_and_merge(
     aligned: np.ndarray,
     splits: Splits,
     target: int,
+    may_merge: bool = True,
 ) -> FoldSums:
     """Return the statistics of `target` classes. Renumber the labels of `found`.
 
-    `aligned` is (len(sample), functions): each image in its class's frame.
+    `aligned` is (len(sample), functions): each image in its class's frame. New classes come last.
     """
     classes = len(sums.sizes)
-    costs = _merge_costs(sample, found, classes)
+    costs = _merge_costs(sample, found, classes) if may_merge else np.full(classes, np.inf)
     nearest = nearest_classes(flows(sample, found, classes))
     parents, dissolved = choose_moves(splits.gains, costs, nearest, target)
 

@@ -157,7 +157,7 @@ def _main_axes(
 
 
 def _two_means(sample: Sample, labels: np.ndarray, classes: int, places: np.ndarray) -> np.ndarray:
-    """Mark the upper of two clusters of each class's `places`. A minority is cut off cleanly."""
+    """Mark the smaller of two clusters of each class's `places`. A minority is cut off cleanly."""
 
     def mean(side: np.ndarray) -> np.ndarray:
         sizes = class_totals(sample, labels, classes, side)
@@ -167,7 +167,8 @@ def _two_means(sample: Sample, labels: np.ndarray, classes: int, places: np.ndar
     for _ in range(CUTTING_STEPS):
         cuts = (mean(upper) + mean(~upper)) / 2
         upper = places > cuts[labels]
-    return upper
+    is_majority = class_totals(sample, labels, classes, upper - 0.5) > 0
+    return upper != is_majority[labels]
 
 
 def _gains(excess: np.ndarray, sizes: np.ndarray, moving: np.ndarray) -> np.ndarray:
