@@ -31,6 +31,7 @@ from .picks import read_picks
 from .resampling import SAME_SIZE, CommonGrid
 from .stacks import FORMATS, StackImages, marked_as_stack, open_stack, split_format
 from .star import read_blocks
+from .tomography import check_images_are_2d, tilt_warnings
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ def read_particles(
         metadata, located = _open_stack(name)
     else:
         metadata, translated = _read_metadata(Path(name), Path(stack) if stack else None)
-        _check_particles(metadata)
+        _check_count(metadata.path, length(metadata.table))
+        check_images_are_2d(metadata)
         root = Path(image_root) if image_root else None
         located = locate(metadata.table["rlnImageName"], metadata.path, root)
     if stack and not (translated and cistem.POSITION in metadata):
@@ -130,6 +132,7 @@ def interpret(
     particles = replace(particles, group_names=metadata.optics["rlnOpticsGroup"][used].astype(str))
 
     notes = [_describe(particles, len(stacks.stacks), groups.max() + 1), *metadata.notes, *remarks]
+    notes += tilt_warnings(metadata.table)
     if len(grid.grids) > 1:
         shown = ", ".join(f"{box} pixels of {size:g} Å" for size, box in grid.grids[:6])
         notes.append(f"Resampled to that grid from {shown}{', …' * (len(grid.grids) > 6)}.")
@@ -181,16 +184,6 @@ def star_metadata(
             if xmd.IMAGE in table and not name.startswith("class"):
                 return xmd.xmipp_metadata(path, table), True
     return relion_metadata(path, blocks), False
-
-
-def _check_particles(metadata: Metadata) -> None:
-    _check_count(metadata.path, length(metadata.table))
-    subtomograms = "rlnTomoName" in metadata or (
-        "rlnImageDimensionality" in metadata
-        and (metadata.numbers("rlnImageDimensionality") == 3).any()
-    )
-    if subtomograms:
-        raise InputError(f"{metadata.path} lists subtomograms; give 2D particle images")
 
 
 def _check_count(path: Path, count: int) -> None:
