@@ -14,6 +14,7 @@ from pyworkflow.gui.dialog import askYesNo
 from pyworkflow.project import Project
 
 from polargmm_scipion.convert.classes import (
+    find_result,
     read_averages,
     read_figures,
     read_particle_scores,
@@ -21,7 +22,9 @@ from polargmm_scipion.convert.classes import (
 )
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.errors import InputError
+from polargmm_scipion.io import load_result
 from polargmm_scipion.plots import shown
+from polargmm_scipion.plots.charts import class_views
 from polargmm_scipion.protocols import ProtPolarGMMSelectClasses
 
 from . import details
@@ -49,6 +52,15 @@ def same_averages(classes: SetOfClasses2D, ids: np.ndarray, averages: np.ndarray
     return np.array_equal(model.averages[np.isin(present, ids)], averages)
 
 
+def _read_views(classes: SetOfClasses2D) -> np.ndarray | None:
+    """Return the report's view of each enabled class, if their run's result is at hand."""
+    try:
+        path, indices = find_result(classes)
+        return class_views(load_result(path))[indices]
+    except InputError:
+        return None
+
+
 class GalleryWindow(TileWindow):
     """Opens with the recommendation, or with the ids in `chosen` and the particle score `least`."""
 
@@ -64,7 +76,7 @@ class GalleryWindow(TileWindow):
         self._owner = project.getProtocol(classes.getObjParentId())
         figures, (_, model) = read_figures(classes), read_averages(classes)
         self._reasons, self._scores = read_reasons(classes), read_particle_scores(classes)
-        self._averages, self._orders = model.averages, orders(figures)
+        self._averages, self._orders = model.averages, orders(figures, _read_views(classes))
         field = model.averages.shape[-1] * model.pixel_size
         if figures.resolution is not None:
             figures = replace(figures, resolution=shown.shown_resolution(figures.resolution, field))

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Iterable, Sequence
+from typing import Any, Iterable, List, Sequence, Tuple
 
 import numpy as np
 
 from polargmm_scipion.choice import Choice, Figures, spell_ids
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted, percent
+
+#: Headings, each with the indices of the classes under it.
+Sections = List[Tuple[str, List[int]]]
 
 
 @dataclass(frozen=True)
@@ -101,8 +104,8 @@ class Marks:
         )
 
 
-def orders(figures: Figures) -> dict[str, list[tuple[str, list[int]]]]:
-    """Return each order that these classes allow, as headings with the indices under them."""
+def orders(figures: Figures, views: np.ndarray | None = None) -> dict[str, Sections]:
+    """Return each order that these classes allow. `views` groups those that look alike."""
     keys = {
         "size": -figures.sizes,
         "score": None if figures.scores is None else -figures.scores,
@@ -110,21 +113,28 @@ def orders(figures: Figures) -> dict[str, list[tuple[str, list[int]]]]:
         "number": figures.ids,
     }
     ranked = {name: np.argsort(key, kind="stable") for name, key in keys.items() if key is not None}
-    plain = {name: [("", order.tolist())] for name, order in ranked.items()}
+    found = {name: [("", order.tolist())] for name, order in ranked.items()}
+    if views is not None and views.any():
+        groups = {f"View {view}": views == view for view in np.unique(views[views > 0])}
+        groups["No view (junk, or no signal)"] = views == 0
+        found["similarity"] = _sections(figures, groups, ranked["size"])
     if figures.verdicts is None or figures.molecules is None:
-        return plain
+        return found
     verdicts, molecules = figures.verdicts, figures.molecules
-    numbers = np.unique(molecules[verdicts == "keep"])
-    groups = {
-        (f"Keep, molecule {n}" if molecules.max() > 1 else "Keep"): (verdicts == "keep")
-        & (molecules == n)
-        for n in numbers
-    }
-    groups = {"Unsure, worth a look": verdicts == "unsure", **groups, "Junk": verdicts == "junk"}
+    groups = {"Unsure, worth a look": verdicts == "unsure"}
+    for molecule in np.unique(molecules[verdicts == "keep"]):
+        name = f"Keep, molecule {molecule}" if molecules.max() > 1 else "Keep"
+        groups[name] = (verdicts == "keep") & (molecules == molecule)
+    good = _sections(figures, groups, ranked["size"])
+    junk = _sections(figures, {"Junk": verdicts == "junk"}, ranked["score"])  # nearest misses first
+    return {"verdict": good + junk, **found}
+
+
+def _sections(figures: Figures, groups: dict[str, np.ndarray], order: np.ndarray) -> Sections:
+    """Return a section for each mask that has classes, with those in this order."""
     sections = []
     for name, group in groups.items():
-        order = ranked["score" if name == "Junk" else "size"]  # the nearest misses come first
         extent = counted(group.sum(), "class"), counted(figures.sizes[group].sum(), "particle")
         if group.any():
             sections.append((f"{name}: {', '.join(extent)}", order[group[order]].tolist()))
-    return {"verdict": sections, **plain}
+    return sections

@@ -13,6 +13,7 @@ from pyworkflow.viewer import DESKTOP_TKINTER
 
 from polargmm_scipion.choice import Figures
 from polargmm_scipion.convert.classes import read_figures
+from polargmm_scipion.io import load_result
 from polargmm_scipion.viewers import details
 from polargmm_scipion.viewers.marks import Marks, orders
 from polargmm_scipion.viewers.results import PolarGMMGalleryViewer
@@ -80,6 +81,21 @@ def test_unsure_classes_come_first_and_then_each_molecule():
     ]
     assert orders(FIGURES)["resolution"] == [("", [0, 3, 2, 4, 1])]
     assert list(orders(Figures(FIGURES.ids, FIGURES.sizes))) == ["size", "number"]
+
+
+def test_classes_that_look_alike_are_shown_together():
+    assert orders(FIGURES, views=np.array([1, 0, 2, 1, 0]))["similarity"] == [
+        ("View 1: 2 classes, 70 particles", [0, 3]),
+        ("View 2: 1 class, 30 particles", [2]),
+        ("No view (junk, or no signal): 2 classes, 50 particles", [1, 4]),
+    ]
+
+
+def test_the_gallery_sorts_by_the_reports_views(gallery, classified):
+    views = load_result(classified.getJob().out / "result.npz").classes.views
+    press(gallery.root, "similarity")
+    assert views[gallery.tiles.order].tolist() == sorted(views, key=lambda view: view or np.inf)
+    assert texts(gallery.tiles.canvas)[0].startswith("View 1: ")
 
 
 def test_clicks_outlast_limits_and_a_drag_is_undone_in_one_step():
