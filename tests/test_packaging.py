@@ -105,6 +105,7 @@ def test_scipion_discovers_the_plugin(way, checkout, python, tmp_path):
             "clean-and-classify",
             "clean-and-map",
             "clean-for-relion",
+            "clean-in-streaming",
             "demo",
         ]
         assert found["logo"]

@@ -244,15 +244,19 @@ def test_each_template_passes_its_dialog(master, project, tmp_path, monkeypatch,
     template = LocalTemplate("polargmm_scipion", str(path))
     template.replaceEnvVariables()
     template.parseContent()
-    template.setParamValue("star", str(tmp_path))  # the dialog wants a path that exists
+    for alias in ("star", "folder"):
+        template.setParamValue(alias, str(tmp_path))  # the dialog wants a path that exists
+    template.setParamValue("threads", "7")
     monkeypatch.setattr(master, "showError", pytest.fail)
     KickoffView(master.root, master, template, argsList=[])._onReadDataFromTemplateForm()
     workflow = template.createTemplateFile()
     loaded = list(project.loadProtocols(workflow).values())
     os.remove(workflow)
-    assert len(loaded) >= 3 and not loaded[-1].getAttributeValue("doGpu")
+    assert len(loaded) >= 2 and not loaded[-1].getAttributeValue("doGpu")
     assert loaded[1].numberOfClasses.get() == (15 if "demo" in path.name else None)
+    assert loaded[1].particleDiameter.get() == (190 if "demo" in path.name else None)
     for earlier, protocol in zip(loaded, loaded[1:]):
+        assert protocol.numberOfThreads.get() == 7 or not protocol.allowThreads
         for _, pointer in protocol.iterInputAttributes():
             assert pointer.getObjValue() is earlier
             assert pointer.getExtended() in (earlier._possibleOutputs or ["outputParticles"])
