@@ -1,4 +1,7 @@
-"""What a result has to tell its user, in the log, the protocol's summary and the report alike."""
+"""What a result has to tell its user, in the log, the protocol's summary and the report alike.
+
+So no sentence names a flag or a shell command.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ LITTLE_LOST = 0.15
 FEW_PER_CLASS = 30  # particles, on average; the average of fewer real ones is mostly noise
 DIRECTIONS = (
     "A view is only a group of averages that look alike, and may hold several directions. "
-    "Run polargmm reconstruct to find the real ones."
+    "To find the real ones, reconstruct a map (in Scipion, with the protocol 'initial volume')."
 )
 
 
@@ -61,7 +64,7 @@ def dark_particles(result: Classification) -> str | None:
         return None
     return (
         "The particles are dark, and RELION needs them bright. Before it uses them, extract them "
-        "with inverted contrast, or run relion_image_handler --multiply_constant -1 on the stacks."
+        "with inverted contrast, or multiply the stacks by -1."
     )
 
 
@@ -80,6 +83,11 @@ def percent(part: float, whole: float) -> str:
 def listed(ids: Iterable[int]) -> str:
     """Write ids for a sentence, where 4,11 would read as one number."""
     return spell_ids(ids).replace(",", ", ")
+
+
+def joined(phrases: list[str]) -> str:
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def shift_sizes(lengths: np.ndarray) -> str:

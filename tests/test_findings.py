@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -92,6 +93,14 @@ def test_only_recommended_classes_can_show_that_particles_are_dark(result):
     dark = with_classes(result, averages=-result.classes.averages)
     assert "RELION needs them bright" in warnings(dark)[-1]
     assert "dark" not in " ".join(warnings(with_classes(dark, selected=np.zeros(4, bool))))
+
+
+def test_no_sentence_sends_a_user_of_scipion_to_the_shell(result):
+    dark = with_classes(result, averages=-result.classes.averages)
+    troubled = replace(dark, converged=False, diameter_unsure=True)
+    text = " ".join(findings(troubled) + warnings(troubled))
+    assert "initial volume" in text and "are dark" in text
+    assert not re.search(r"--\w|polargmm \w|relion_", text)
 
 
 def test_numbers_are_not_misread():
