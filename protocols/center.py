@@ -12,6 +12,7 @@ from polargmm_scipion.convert.export import MATRIX
 from polargmm_scipion.convert.poses import Convention, to_matrices
 from polargmm_scipion.engine.inputs import CENTERING_METHODS
 from polargmm_scipion.findings import counted, shift_sizes
+from polargmm_scipion.methods import program, recorded_version
 
 from . import form as fields
 from .base import command_options
@@ -93,4 +94,5 @@ class ProtPolarGMMCenter(ProtPolarGMMParticles):
 
     def _methods(self) -> list[str]:
         way = "by EM" if self.method.get() == EM else "on their class averages"
-        return [f"We centred {self.getObjectTag('inputParticles')} {way} [Chockchowwat2022]."]
+        version = recorded_version(self.getJob().out)
+        return [f"With {program(version)}, we centred {self.getObjectTag('inputParticles')} {way}."]

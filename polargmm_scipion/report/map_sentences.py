@@ -13,7 +13,8 @@ from ..engine import Reconstruction
 from ..engine.models.maps.halves import FSC_THRESHOLD
 from ..engine.models.maps.records import Poses, Symmetries
 from ..engine.validation.coverage import POOR_SCF
-from ..findings import counted, percent, sentences
+from ..findings import counted, joined, percent, sentences
+from ..methods import program
 from ..plots.reconstruction import deciding_scf, state_shares
 from ..plots.sections import state_title
 
@@ -42,13 +43,16 @@ def map_warnings(result: Reconstruction) -> list[str]:
     return [*sentences(result.doubts), *_blend(result), *_missing_directions(result)]
 
 
-def map_methods(result: Reconstruction, classes: str, reference: str) -> str:
+def map_methods(
+    result: Reconstruction, classes: str, reference: str, version: str | None = None
+) -> str:
     """Return a paragraph for a paper. The arguments name the input, and the reference if any."""
     particles = counted(np.count_nonzero(result.particles.selected), "particle")
     start = f"starting from the reference {reference}" if reference else "with no reference"
     lines = [
-        f"We made a map with symmetry {result.symmetry} from {particles} of {classes}, {start}, "
-        "by stochastic gradient ascent and then expectation maximisation on two half sets."
+        f"With {program(version)}, we made a map with symmetry {result.symmetry} from {particles} "
+        f"of {classes}, {start}, by stochastic gradient ascent and then expectation maximisation "
+        "on two half sets."
     ]
     if result.symmetry_was_chosen:
         lines.append("The symmetry was chosen by the likelihood of left-out particles.")
@@ -58,7 +62,7 @@ def map_methods(result: Reconstruction, classes: str, reference: str) -> str:
             for share, symmetry in zip(state_shares(result), result.states.symmetries)
         ]
         lines.append(
-            f"The particles were sorted into {len(shares)} states of {_joined(shares)}, each of "
+            f"The particles were sorted into {len(shares)} states of {joined(shares)}, each of "
             "which was refined to a map of its own."
         )
     if result.flipped:
@@ -186,9 +190,9 @@ def _runners_up(result: Reconstruction) -> list[str]:
     ]
     clauses = []
     if equals:
-        clauses.append(f"does about as well as {_joined(equals)}")
+        clauses.append(f"does about as well as {joined(equals)}")
     if leads:
-        clauses.append(f"leads {_joined(leads)} nats a particle")
+        clauses.append(f"leads {joined(leads)} nats a particle")
     first = tried.names[0]
     subject = first if first == result.symmetry else f"{first}, which the map does not have,"
     words = f"On left-out particles, {subject} {', and '.join(clauses)}."
@@ -215,7 +219,7 @@ def _states(result: Reconstruction) -> list[str]:
         if result.reliable:
             is_bound = _stays_above_threshold(states.fsc[state])
             facts.append(f"resolution {_angstroms(states.resolution[state], is_bound)}")
-        lines.append(f"{state_title(state)} has {_joined(facts)}.")
+        lines.append(f"{state_title(state)} has {joined(facts)}.")
     return lines
 
 
@@ -284,8 +288,3 @@ def _missing_directions(result: Reconstruction) -> list[str]:
         f"Directions of view are missing: {_evenness(result)}. Tilting the stage by "
         f"{result.tilt}° would help to fill them in."
     ]
-
-
-def _joined(phrases: list[str]) -> str:
-    *others, last = phrases
-    return f"{', '.join(others)} and {last}" if others else last
