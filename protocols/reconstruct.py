@@ -28,10 +28,12 @@ from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result, maps, read_particles
 from polargmm_scipion.job.inherited import InheritedOptions
 from polargmm_scipion.job.reconstruct import read_classes
+from polargmm_scipion.methods import recorded_version
 from polargmm_scipion.report.map_sentences import map_findings, map_methods, map_warnings
 
 from . import form as fields
-from .base import ProtPolarGMMBase, command_options
+from .base import command_options
+from .classes import ProtPolarGMMClasses
 from .numbers import OptionalIntParam
 from .particles import JobFiles
 
@@ -40,7 +42,7 @@ HALF = "_rlnRandomSubset"
 CHECKED_PARTICLES = 3000  # that the form exports to validate; far more than a map needs
 
 
-class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
+class ProtPolarGMMReconstruct(ProtPolarGMMClasses, ProtInitialVolume):
     """Makes a first 3D map from 2D classes, on CPUs. It needs no reference.
 
     It can find the symmetry, and make a map of each state. Every particle gets a pose and a score
@@ -56,6 +58,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         "outputVolumes": SetOfVolumes,
         "outputClasses": SetOfClasses3D,
     }
+    _idFields = ("molecule", "classIds")
 
     def _defineParams(self, form: Form) -> None:
         form.addSection("Input")
@@ -95,6 +98,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         self._insertOutputStep()  # Continue repeats it, and the job knows what it has done
 
     def createOutputStep(self, when: str) -> None:
+        stale = self._recordIds(self.inputClasses.get())
         self._withdrawOutputs()
         job = self.getJob()
         members = self._join(self._split(), Path(self._getTmpPath("members.sqlite")))
@@ -114,7 +118,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
         if result.states is not None:
             self._publishStates(result, members.getSamplingRate())
         warnings = [f"*Warning:* {line}" for line in map_warnings(result)]
-        self.summaryVar.set("\n".join(map_findings(result) + warnings))
+        self.summaryVar.set("\n".join(map_findings(result) + warnings + stale))
         self.methodsVar.set(self._describe(result))
         self._store(self.summaryVar, self.methodsVar)
 
@@ -233,6 +237,7 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
 
     def _check(self) -> None:
         """Open every stack, and give a sample of the particles to the command's own checks."""
+        self._checkIds()
         options = self._options()
         if self.referenceVolume.get() is not None:
             volumes.read_reference(self.referenceVolume.get()).check(options["diameter"])
@@ -252,7 +257,8 @@ class ProtPolarGMMReconstruct(ProtPolarGMMBase, ProtInitialVolume):
 
     def _describe(self, result: Reconstruction) -> str:
         reference = self.getObjectTag("referenceVolume") if result.has_reference else ""
-        return map_methods(result, self.getObjectTag("inputClasses"), reference)
+        version = recorded_version(self.getJob().out)
+        return map_methods(result, self.getObjectTag("inputClasses"), reference, version)
 
     def _summary(self) -> list[str]:
         return self.summaryVar.get("").splitlines() if self.hasMap() else []

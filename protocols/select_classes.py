@@ -9,6 +9,7 @@ import numpy as np
 from pwem.objects import SetOfAverages, SetOfClasses2D, SetOfParticles
 from pyworkflow.protocol import Form, params
 
+from polargmm_scipion import __version__
 from polargmm_scipion.choice import Choice, check_balance, parse_ids
 from polargmm_scipion.convert.classes import find_result, has_particle_scores, read_figures
 from polargmm_scipion.convert.publish import snapshot
@@ -23,8 +24,9 @@ from polargmm_scipion.convert.sets import write_classes, write_particles
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted, listed
+from polargmm_scipion.methods import selection_methods
 
-from .base import ProtPolarGMMBase
+from .classes import ProtPolarGMMClasses
 from .numbers import OptionalFloatParam, OptionalIntParam
 
 VERDICTS = {
@@ -50,7 +52,7 @@ LIMITS = [
 ]
 
 
-class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
+class ProtPolarGMMSelectClasses(ProtPolarGMMClasses):
     """Splits classified particles into kept and rejected ones.
 
     With every limit empty, it keeps the particles that PolarGMM recommends. Otherwise it keeps the
@@ -65,6 +67,7 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
         "outputClasses": SetOfClasses2D,
         "outputAverages": SetOfAverages,
     }
+    _idFields = ("molecules", "classIds", "addIds", "dropIds")
 
     def _defineParams(self, form: Form) -> None:
         form.addSection("Input")
@@ -114,14 +117,16 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
         self._insertOutputStep()
 
     def createOutputStep(self, when: str) -> None:
-        self._withdrawOutputs()
         source = self.inputClasses.get()
         images, growing = source.getImagesPointer(), self._inputIsGrowing()
         if growing:  # it may publish again while its classes are being read
             source = snapshot(source, Path(self._getTmpPath("classes.sqlite")))
+        stale = self._recordIds(source)
+        self._withdrawOutputs()
         choice, figures = self._choice(), read_figures(source)
-        least = choice.min_scores(figures, has_particle_scores(source))
-        members = split_classes(source, choice.apply(figures), least, self.balance.get())
+        chosen, scored = choice.apply(figures), has_particle_scores(source)
+        least = choice.min_scores(figures, scored)
+        members = split_classes(source, chosen, least, self.balance.get())
         kept = [(one.item, rows) for one in members if len((rows := one.kept).ids)]
         if not kept:
             raise InputError("no enabled particle would be kept; choose other classes or limits")
@@ -135,8 +140,22 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
         self._publish("outputRejected", others)
         self._publish("outputAverages", self._averages(classes))
         self._publish("outputClasses", classes)
-        self.summaryVar.set("\n".join(_notes(members, growing)))
-        self._store(self.summaryVar)
+        self.summaryVar.set("\n".join(_notes(members, growing) + stale))
+        self.methodsVar.set(self._describe(members, least[chosen].max() if scored else 0))
+        self._store(self.summaryVar, self.methodsVar)
+
+    def _describe(self, members: list[Members], minScore: float) -> str:
+        return selection_methods(
+            self._choice(),
+            version=__version__,
+            input_tag=self.getObjectTag("inputClasses"),
+            min_score=minScore,
+            balance=self.balance.get(),
+            duplicates=_count_reasons(members)[EXTRA_PICK],
+            classes=len(self.outputClasses),
+            kept=len(self.outputParticles),
+            rejected=len(self.outputRejected),
+        )
 
     def _file(self, name: str) -> Path:
         return Path(self._getPath(f"{name}.sqlite"))
@@ -178,6 +197,7 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
         return classes.isStreamOpen() and SetTable.of(classes).is_growing()
 
     def _check(self) -> None:
+        self._checkIds()
         self._chosenIds()
         classes = self.inputClasses.get()
         average = "_representative._filename"
@@ -197,20 +217,29 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMBase):
         return ["The input is still growing; this takes a snapshot, and will not follow it."]
 
     def _summary(self) -> list[str]:
-        return self._methods() and [*self._methods(), *self.summaryVar.get("").splitlines()]
-
-    def _methods(self) -> list[str]:
         if not self.hasAttribute("outputClasses"):
             return []
-        return [
+        return [self._outcome(), *self.summaryVar.get("").splitlines()]
+
+    def _methods(self) -> list[str]:
+        if not len(getattr(self, "outputClasses", ())):
+            return []
+        return [self.methodsVar.get() or self._outcome()]  # up to release 0.3, none was stored
+
+    def _outcome(self) -> str:
+        return (
             f"Kept {counted(len(self.outputParticles), 'particle')} in "
             f"{counted(len(self.outputClasses), 'class')} "
             f"and rejected {len(self.outputRejected):,}."
-        ]
+        )
+
+
+def _count_reasons(members: list[Members]) -> Counter[str]:
+    return Counter(np.concatenate([one.reasons for one in members]).tolist())
 
 
 def _notes(members: list[Members], growing: bool) -> list[str]:
-    counts = Counter(np.concatenate([one.reasons for one in members]).tolist())
+    counts = _count_reasons(members)
     kept = [one.item.getObjId() for one in members if (one.reasons == "").any()]
     notes = [f"Classes kept: {listed(kept)}."]
     if counts[EXTRA_PICK]:

@@ -10,6 +10,7 @@ from pwem import Domain
 from pwem.objects import SetOfParticles, Volume
 from pyworkflow.viewer import DESKTOP_TKINTER
 
+from polargmm_scipion import __version__
 from polargmm_scipion.choice import chosen_particles
 from polargmm_scipion.convert.classes import describe_class, read_figures
 from polargmm_scipion.convert.selection import split_classes
@@ -56,6 +57,9 @@ def test_the_recommended_selection_drops_the_junk(classified, selected, messy):
     result = load_result(classified.getJob().out / "result.npz")
     whole = set(np.load(classified.getJob().ids)[result.kept].tolist())
     assert kept == whole and f"a particle score of {result.cut:g}." in classified.summary()[0]
+    methods = selected.methods()[0]
+    assert f"polargmm {__version__}), we selected the recommended classes" in methods
+    assert f"score of at least {result.cut:g}. This kept {len(kept)} of " in methods
     expected = {number: [id_ for id_ in before[number] if id_ in whole] for number in recommended}
     assert members(selected.outputClasses) == expected
     assert selected.outputAverages.getIdSet() == selected.outputClasses.getIdSet()
@@ -175,6 +179,7 @@ def test_centering_stores_shifts_that_centre_the_images_and_shows_them(project, 
     values = {"maxShift": 50, "method": method, "numberOfThreads": 1}
     protocol = run(project, ProtPolarGMMCenter, inputParticles=source, **values)
     assert ("by EM" in project.getProtocol(protocol.getObjId()).methods()[0]) == (method == 1)
+    assert f"polargmm {__version__})" in protocol.methods()[0]
     assert [row_of(particle) for particle in protocol.outputRejected] == [5]
     assert protocol.outputParticles.hasAlignment2D()
     rows = [row_of(particle) for particle in protocol.outputParticles]

@@ -20,6 +20,7 @@ from pyworkflow.object import Integer
 from pyworkflow.viewer import DESKTOP_TKINTER
 from relion.convert import writeSetOfParticles
 
+from polargmm_scipion import __version__
 from polargmm_scipion.convert.classes import RESOLUTION
 from polargmm_scipion.convert.publish import snapshot
 from polargmm_scipion.convert.volumes import read_reference
@@ -118,6 +119,11 @@ def test_one_state_gives_no_sets_of_maps(protocol):
     assert not protocol.hasAttribute("outputVolumes")
     assert not protocol.hasAttribute("outputClasses")
     assert "with no reference" in protocol.methods()[0]
+    assert f"polargmm {__version__})" in protocol.methods()[0]
+
+
+def test_a_map_records_the_ids_that_it_was_given(protocol):
+    assert json.loads(protocol.lastIds.get())["fields"] == {}
 
 
 def test_each_state_has_its_volume_and_its_class(with_states):
