@@ -54,6 +54,7 @@ setup(
             "cryosparc-tools<5",
             "lz4",
             "scipion-app",
+            "scipion-em-facilities",
             "scipion-em-relion",
             "scipion-em-xmipp",
         ],

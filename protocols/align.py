@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyworkflow.protocol import Form, params
+from pyworkflow.protocol import Form
 
 from polargmm_scipion.convert.classes import read_averages
 from polargmm_scipion.engine import Model
+from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_model, save_model
 
+from . import form as fields
 from .classify import ProtPolarGMMClassify2D
 from .numbers import OptionalIntParam
 
@@ -28,37 +30,7 @@ class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
     _shortLabel = "classify with references"
 
     def _defineClassParams(self, form: Form) -> None:
-        form.addParam(
-            "useModelFile",
-            params.BooleanParam,
-            default=False,
-            label="References from a saved model",
-            help="Take them from a file instead of a set in this project.",
-        )
-        form.addParam(
-            "inputReferences",
-            params.PointerParam,
-            pointerClass="SetOfAverages, SetOfClasses2D",
-            condition="not useModelFile",
-            important=True,
-            label="References",
-            help="CTF-corrected averages. Disabled ones are left out.",
-        )
-        form.addParam(
-            "modelFile",
-            params.FileParam,
-            condition="useModelFile",
-            label="Saved model",
-            help="The model.npz of a command-line run, or in extra/result of a protocol.",
-        )
-        form.addParam(
-            "alignOnly",
-            params.BooleanParam,
-            default=False,
-            label="Only align and assign",
-            help="*Yes* compares particles with the references as they are, and each class keeps "
-            "its reference's id. *No* lets the classes move away from them.",
-        )
+        fields.add_references(form)
         form.addParam(
             "numberOfClasses",
             OptionalIntParam,
@@ -68,9 +40,15 @@ class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
         )
 
     def classifyStep(self, key: list[Any], options: list[str]) -> str:
+        return super().classifyStep(key, [*options, f"--references={self._saveReferences()}"])
+
+    def _hasReferences(self) -> bool:
+        return bool(self.useModelFile) or self.inputReferences.hasValue()
+
+    def _saveReferences(self) -> Path:
         path = Path(self._getExtraPath("references.npz"))
         save_model(path, self._references()[1])
-        return super().classifyStep(key, [*options, f"--references={path}"])
+        return path
 
     def _references(self) -> tuple[np.ndarray, Model]:
         if not self.useModelFile:
@@ -79,10 +57,13 @@ class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
         return 1 + np.arange(len(model.averages)), model
 
     def _insertConvertStep(self) -> list[Any]:
+        return [*super()._insertConvertStep(), self._referencesKey()]
+
+    def _referencesKey(self) -> str:
         model = self._references()[1]
         digest = hashlib.sha256(np.ascontiguousarray(model.averages).data)
         digest.update(repr((model.pixel_size, model.diameter, model.proportions)).encode())
-        return [*super()._insertConvertStep(), digest.hexdigest()]
+        return digest.hexdigest()
 
     def _settings(self) -> dict[str, Any]:
         only = {"align_only": True, "classes": None} if self.alignOnly else {}
@@ -93,4 +74,7 @@ class ProtPolarGMMAlign2D(ProtPolarGMMClassify2D):
 
     def _check(self) -> None:
         super()._check()
-        self._references()
+        if self._hasReferences():
+            self._references()
+        elif self.alignOnly:
+            raise InputError("there is nothing to align to; give references or a saved model")

@@ -7,38 +7,56 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pwem.objects import SetOfClasses2D, SetOfParticles
+from pwem.objects import Class2D, SetOfAverages, SetOfClasses2D, SetOfParticles
 from pwem.protocols import ProtClassify2D
 from pyworkflow.protocol import Form
 
 from polargmm_scipion import findings
-from polargmm_scipion.convert.classes import CONFIDENCE, DUPLICATE, JUDGEMENTS, describe_class
+from polargmm_scipion.convert.classes import (
+    SELECTED,
+    describe_classes,
+    member_rows,
+    particle_attributes,
+)
 from polargmm_scipion.convert.export import MATRIX
-from polargmm_scipion.convert.poses import Convention, to_matrices
-from polargmm_scipion.convert.sets import write_classes
-from polargmm_scipion.convert.tables import ENABLED, Rows, SetTable
+from polargmm_scipion.convert.poses import Convention, to_matrices, to_shift_matrices
+from polargmm_scipion.convert.publish import WHOLE, Publication
+from polargmm_scipion.convert.sets import select, write_averages, write_classes, write_particles
+from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.engine import Classification
-from polargmm_scipion.engine.results import Rejection
+from polargmm_scipion.engine.results import Assignments, Rejection
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result
 from polargmm_scipion.io.outputs import REASONS
+from polargmm_scipion.job.files import JobFiles
+from polargmm_scipion.job.fingerprint import digest
+from polargmm_scipion.job.inherited import InheritedOptions
+from polargmm_scipion.methods import classification_methods, recorded_version
 from polargmm_scipion.report import set_scipion_ids
 
 from . import form as fields
 from .base import command_options
 from .numbers import OptionalIntParam
-from .particles import JobFiles, ProtPolarGMMParticles
+from .particles import ProtPolarGMMParticles
+
+SELECTION_FILES = {"outputSelected": "selected.sqlite", "outputLastSelection": "last.sqlite"}
 
 
 class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
     """Sorts particles into 2D classes and aligns them, on CPUs.
 
     Each class gets a CTF-corrected average, a resolution and a verdict: keep, unsure or junk.
-    Choose among them in the gallery, or follow it with *select classes*.
+    The particles that it recommends are in *outputSelected*. To choose others, use the gallery or
+    *select classes*.
     """
 
     _label = "classify 2D"
-    _possibleOutputs = {"outputClasses": SetOfClasses2D, "outputParticles": SetOfParticles}
+    _possibleOutputs = {
+        "outputClasses": SetOfClasses2D,
+        "outputParticles": SetOfParticles,
+        "outputSelected": SetOfParticles,
+        "outputAverages": SetOfAverages,
+    }
 
     def _defineParams(self, form: Form) -> None:
         self._defineInput(form)
@@ -70,8 +88,15 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         return self._classify(self.getJob(), options)
 
     def createOutputStep(self, when: str) -> None:
-        job = self.getJob()
-        self._publishResult(job, np.load(job.ids), load_result(job.out / "result.npz"))
+        self._publishResult(self.getJob(), *self.getResult())
+
+    def getResult(self) -> tuple[np.ndarray, Classification]:
+        """Return the ids of all particles so far, and their result."""
+        return np.load(self.getJob().ids), load_result(self.getResultFile())
+
+    def getResultFile(self) -> Path:
+        """Return a file that changes whenever the result does."""
+        return self.getJob().out / "result.npz"
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -113,39 +138,61 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         """Return the ids that the engine's classes get in Scipion."""
         return 1 + np.arange(count)
 
-    def _publishResult(
-        self, job: JobFiles, ids: np.ndarray, result: Classification, growing: bool = False
-    ) -> None:
-        found = result.particles
+    def _publishResult(self, job: JobFiles, ids: np.ndarray, result: Classification) -> None:
         numbers = self.getClassIds(len(result.classes.sizes))
-        convention = Convention(self.outputConvention.get())
-        changes = {
-            "_classId": numbers[found.labels].tolist(),
-            CONFIDENCE: found.confidence.tolist(),
-            DUPLICATE: found.duplicate.tolist(),
-            MATRIX: to_matrices(found.psi, found.origins, found.mirrored, convention),
-        }
-        for name, attribute in JUDGEMENTS.items():
-            if getattr(found, name) is not None:
-                changes[attribute] = getattr(found, name).tolist()
-        reasons = np.array([REASONS.get(code, "") for code in Rejection])[found.rejection]
-        aligned = self._publishParticles(ids, changes, reasons, growing)
-
-        members, stack = [], job.out / "classes.mrcs"
-        for index in np.unique(found.labels[found.labels >= 0]).tolist():
-            own = found.labels == index
-            # Scipion's own subsets of classes leave out what is disabled.
-            rows = Rows(SetTable.of(aligned), ids[own], {ENABLED: (~found.duplicate[own]).tolist()})
-            share = len(rows.ids) / len(aligned)
-            item = describe_class(result, index, int(numbers[index]), share, stack, aligned)
-            members.append((item, rows))
+        averages = job.out / "classes.mrcs"
+        numbering = digest(result.classes.averages, numbers)
+        aligned = self._publishAligned(ids, result.particles, numbers)
+        items = describe_classes(result, numbers, numbering, averages, aligned)
+        members = member_rows(items, aligned, ids, result.particles, numbers)
         path = Path(self._getPath("classes2D.sqlite"))
-        classes = write_classes(path, self.inputParticles, aligned, members, growing=growing)
+        self._publishClasses(write_classes(path, self.inputParticles, aligned, members), items)
+        self._publishSelection("outputSelected", ids, result.particles, result.kept, numbers)
+        self._storeTexts(job, result, numbers)
+
+    def _publishAligned(
+        self,
+        ids: np.ndarray,
+        found: Assignments,
+        numbers: np.ndarray,
+        publication: Publication = WHOLE,
+    ) -> SetOfParticles:
+        convention = Convention(self.outputConvention.get())
+        matrices = to_matrices(found.psi, found.origins, found.mirrored, convention)
+        changes = {**particle_attributes(found, numbers), MATRIX: matrices}
+        reasons = np.array([REASONS.get(code, "") for code in Rejection])[found.rejection]
+        return self._publishParticles(ids, changes, reasons, publication)
+
+    def _publishClasses(self, classes: SetOfClasses2D, items: list[Class2D]) -> None:
+        """Register the classes, and the averages of the recommended ones among their `items`."""
+        chosen = [getattr(item, SELECTED).get() for item in items]
+        path = Path(self._getPath("averages.sqlite"))
+        self._publish("outputAverages", write_averages(path, items, chosen, classes.isStreamOpen()))
+        self._publish("outputClasses", classes)
+
+    def _publishSelection(
+        self,
+        name: str,
+        ids: np.ndarray,
+        found: Assignments,
+        kept: np.ndarray,
+        numbers: np.ndarray,
+        publication: Publication = WHOLE,
+    ) -> None:
+        """Register the `kept` particles with their shifts alone, which all programs read alike."""
+        source = self.inputParticles.get()
+        changes = {**particle_attributes(found, numbers), MATRIX: to_shift_matrices(found.origins)}
+        rows = select(SetTable.of(source), ids, kept, changes)
+        path = Path(self._getPath(SELECTION_FILES[name]))
+        selection = write_particles(path, source, [rows], aligned=True, publication=publication)
+        self._publish(name, selection)
+
+    def _storeTexts(self, job: JobFiles, result: Classification, numbers: np.ndarray) -> None:
         if (report := job.out / "report.html").is_file():
             set_scipion_ids(report, numbers)
         self.summaryVar.set("\n".join(self._describe(result, numbers)))
-        self._store(self.summaryVar)
-        self._publish("outputClasses", classes)
+        self.methodsVar.set(self._describeMethods(job, result))
+        self._store(self.summaryVar, self.methodsVar)
 
     def _describe(self, result: Classification, numbers: np.ndarray) -> list[str]:
         origin = "the default for filaments" if result.filaments else "estimated"
@@ -161,7 +208,7 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
             lines.append(f"{findings.chosen_classes(result.chosen_class_count)}.")
         if not np.array_equal(numbers, 1 + np.arange(len(numbers))):
             lines.append(
-                "Classes have their references' ids here, and in the report's list for Scipion. "
+                "Classes have their ids in Scipion here, and in the report's list for Scipion. "
                 "Its tiles and the plots number them from 1."
             )
         return lines
@@ -186,11 +233,15 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
     def _methods(self) -> list[str]:
         if not len(getattr(self, "outputClasses", ())):
             return []
-        return [
-            f"We aligned {findings.counted(len(self.outputParticles), 'particle')} of "
-            f"{self.getObjectTag('inputParticles')} and sorted them into "
-            f"{findings.counted(len(self.outputClasses), 'class')}, "
-            f"{self.getObjectTag('outputClasses')}, by "
-            f"expectation maximisation on steerable principal components [Chockchowwat2022], "
-            f"with the {self.getEnumText('model')} model."
-        ]
+        # Up to release 0.3, none was stored.
+        return [self.methodsVar.get() or self._describeMethods(self.getJob(), self.getResult()[1])]
+
+    def _describeMethods(self, job: JobFiles, result: Classification) -> str:
+        return classification_methods(
+            result,
+            version=recorded_version(job.out),
+            model=self.getEnumText("model"),
+            ctf_corrected=not InheritedOptions.of(job.out).no_ctf,
+            input_tag=self.getObjectTag("inputParticles"),
+            classes_tag=self.getObjectTag("outputClasses"),
+        )

@@ -91,7 +91,46 @@ def add_diameter(form: Form, empty: str = "have it estimated from the images") -
     )
 
 
-def add_map_options(form: Form) -> None:
+def add_references(form: Form, optional: bool = False) -> None:
+    _add(
+        form,
+        "useModelFile",
+        params.BooleanParam,
+        "References from a saved model",
+        "Take them from a file instead of a set in this project.",
+        default=False,
+    )
+    _add(
+        form,
+        "inputReferences",
+        params.PointerParam,
+        "References (optional)" if optional else "References",
+        "CTF-corrected averages. Disabled ones are left out.",
+        pointerClass="SetOfAverages, SetOfClasses2D",
+        condition="not useModelFile",
+        important=not optional,
+        allowsNull=optional,
+    )
+    _add(
+        form,
+        "modelFile",
+        params.FileParam,
+        "Saved model",
+        "The model.npz of a command-line run, or in extra/result of a protocol.",
+        condition="useModelFile",
+    )
+    _add(
+        form,
+        "alignOnly",
+        params.BooleanParam,
+        "Only align and assign",
+        "*Yes* compares particles with the references as they are, and each class keeps its "
+        "reference's id. *No* lets the classes move away from them.",
+        default=False,
+    )
+
+
+def add_symmetry(form: Form, **options: Any) -> None:
     _add(
         form,
         "symmetry",
@@ -101,7 +140,12 @@ def add_map_options(form: Form) -> None:
         "the particles, which takes longer. Barrels and shells need theirs; most other molecules "
         "do well with C1, which is none.",
         default="C1",
+        **options,
     )
+
+
+def add_map_options(form: Form) -> None:
+    add_symmetry(form)
     _add(
         form,
         "numberOfStates",
@@ -266,7 +310,8 @@ def add_output(form: Form) -> None:
         "Scipion and Xmipp apply a 2D matrix's shift after its rotation, while Scipion's RELION "
         "plugin applies it before, so no one matrix suits both. Choose *RELION* if the next "
         "protocol is RELION's, or re-extracts the particles with their shifts. That includes "
-        "*relion - export particles*, which would otherwise write wrong origins without a word.",
+        "*relion - export particles*, which would otherwise write wrong origins without a word. "
+        "*outputSelected* has shifts and no rotation, and so suits both either way.",
         choices=SHIFTS[:2],
         default=0,
         display=params.EnumParam.DISPLAY_HLIST,
@@ -279,6 +324,62 @@ def add_output(form: Form) -> None:
         "A larger one than the particles' gives smaller averages, in less time and memory. They "
         "show no detail finer than twice this size. Empty: that of the particles.",
     )
+
+
+def add_streaming(form: Form) -> None:
+    form.addSection("Streaming")
+    _add(
+        form,
+        "firstFit",
+        params.IntParam,
+        "Particles for the first classes",
+        "Nothing is published until this many have arrived, or the input closes.",
+        default=5000,
+    )
+    _add(
+        form,
+        "updateSize",
+        params.IntParam,
+        "New particles for an update",
+        "Particles wait until there are this many to assign.",
+        default=1000,
+    )
+    _add(
+        form,
+        "refitGrowth",
+        params.FloatParam,
+        "Refit at a growth of",
+        "Refit the classes when the set is this many times as large as at the last fit. "
+        "They keep their ids.",
+        default=1.5,
+    )
+    _add(
+        form,
+        "pollSeconds",
+        params.FloatParam,
+        "Look for particles every (s)",
+        "The wait between two looks at the input when there is nothing to do.",
+        default=10,
+    )
+    _add(
+        form,
+        "stackSeconds",
+        params.FloatParam,
+        "Wait for a stack for (s)",
+        "A stack that is missing or cut short may still be being written. After this long, its "
+        "particles are rejected. The other particles do not wait for it.",
+        default=60,
+    )
+    _add(
+        form,
+        "makeMap",
+        params.BooleanParam,
+        "Make a 3D map",
+        "Tries one after each fit, and publishes it if it is reliable. New particles wait "
+        "meanwhile.",
+        default=False,
+    )
+    add_symmetry(form, condition="makeMap")
 
 
 def add_resources(form: Form) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Mapping, Sequence
 
@@ -16,34 +15,16 @@ from polargmm_scipion.convert import optics
 from polargmm_scipion.convert.classes import REJECTION
 from polargmm_scipion.convert.export import export_particles, open_set
 from polargmm_scipion.convert.poses import Convention
+from polargmm_scipion.convert.publish import WHOLE, Publication
 from polargmm_scipion.convert.sets import select, write_particles
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.engine import Particles, Settings
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted
+from polargmm_scipion.job.files import JobFiles
 
 from . import form as fields
 from .base import ProtPolarGMMBase
-
-
-@dataclass(frozen=True)
-class JobFiles:
-    """The files of one run of the command line."""
-
-    folder: Path
-
-    @property
-    def star(self) -> Path:
-        return self.folder / "input.star"
-
-    @property
-    def ids(self) -> Path:
-        """The Scipion id of each row of `star`."""
-        return self.folder / "ids.npy"
-
-    @property
-    def out(self) -> Path:
-        return self.folder / "result"
 
 
 class ProtPolarGMMParticles(ProtPolarGMMBase):
@@ -61,15 +42,16 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
 
     def _check(self) -> None:
         settings = Settings(**self._settings())
-        particles = self.inputParticles.get()
-        if self.worksInStreaming() and particles.isEmpty() and particles.isStreamOpen():
-            return
-        images = Particles(open_set(particles), particles.getSamplingRate() or 0.0)
-        settings.check_box(images.box, images.pixel_size)
-        items = SetTable.of(particles).read(*optics.ATTRIBUTES)
-        optics.describe(particles, items, self.correctCtf.get())
         if self.numberOfThreads.get() < 1:
             raise InputError(f"threads is {self.numberOfThreads}; give at least 1")
+        self._checkParticles(settings)
+
+    def _checkParticles(self, settings: Settings, only: np.ndarray | None = None) -> None:
+        particles = self.inputParticles.get()
+        images = Particles(open_set(particles, only), particles.getSamplingRate() or 0.0)
+        settings.check_box(images.box, images.pixel_size)
+        items = SetTable.of(particles).read(*optics.ATTRIBUTES, only=only)
+        optics.describe(particles, items, self.correctCtf.get())
 
     def _warnings(self) -> list[str]:
         if self.inputParticles.get().isStreamOpen() and not self.worksInStreaming():
@@ -132,19 +114,20 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
         ids: np.ndarray,
         changes: Mapping[str, Sequence],
         reasons: np.ndarray,
-        growing: bool = False,
+        publication: Publication = WHOLE,
     ) -> SetOfParticles:
         """Register the aligned particles and, apart, those with a reason to be rejected."""
         source = self.inputParticles.get()
         table, usable = SetTable.of(source), reasons == ""
         kept = select(table, ids, usable, changes)
         path = Path(self._getPath("particles.sqlite"))
-        aligned = write_particles(path, source, [kept], aligned=True, growing=growing)
+        aligned = write_particles(path, source, [kept], aligned=True, publication=publication)
         self._publish("outputParticles", aligned)
         if not usable.all() or self.hasAttribute("outputRejected"):
             rows = select(table, ids, ~usable, {REJECTION: reasons.tolist()})
             path = path.with_name("rejected.sqlite")
-            self._publish("outputRejected", write_particles(path, source, [rows], growing=growing))
+            rejected = write_particles(path, source, [rows], publication=publication)
+            self._publish("outputRejected", rejected)
         return aligned
 
     def _rejectionSummary(self) -> list[str]:

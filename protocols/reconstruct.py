@@ -26,6 +26,7 @@ from polargmm_scipion.engine import Reconstruction, Settings
 from polargmm_scipion.engine.models.maps.records import FILAMENTS, check_map_options
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result, maps, read_particles
+from polargmm_scipion.job.files import JobFiles
 from polargmm_scipion.job.inherited import InheritedOptions
 from polargmm_scipion.job.reconstruct import read_classes
 from polargmm_scipion.methods import recorded_version
@@ -35,7 +36,6 @@ from . import form as fields
 from .base import command_options
 from .classes import ProtPolarGMMClasses
 from .numbers import OptionalIntParam
-from .particles import JobFiles
 
 GOOD = "_rlnSelected"
 HALF = "_rlnRandomSubset"

@@ -20,7 +20,7 @@ from polargmm_scipion.convert.selection import (
     Members,
     split_classes,
 )
-from polargmm_scipion.convert.sets import write_classes, write_particles
+from polargmm_scipion.convert.sets import write_averages, write_classes, write_particles
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted, listed
@@ -135,10 +135,11 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMClasses):
         particles = write_particles(self._file("particles"), like, [rows for _, rows in kept])
         others = write_particles(self._file("rejected"), like, [one.rejected for one in members])
         classes = write_classes(self._file("classes2D"), images, like, kept)
+        averages = write_averages(self._file("averages"), [item for item, _ in kept])
         source.close()
         self._publish("outputParticles", particles)
         self._publish("outputRejected", others)
-        self._publish("outputAverages", self._averages(classes))
+        self._publish("outputAverages", averages)
         self._publish("outputClasses", classes)
         self.summaryVar.set("\n".join(_notes(members, growing) + stale))
         self.methodsVar.set(self._describe(members, least[chosen].max() if scored else 0))
@@ -159,16 +160,6 @@ class ProtPolarGMMSelectClasses(ProtPolarGMMClasses):
 
     def _file(self, name: str) -> Path:
         return Path(self._getPath(f"{name}.sqlite"))
-
-    def _averages(self, classes: SetOfClasses2D) -> SetOfAverages:
-        averages = self._createSetOfAverages()
-        for item in classes:
-            average = item.getRepresentative()
-            average.setObjId(item.getObjId())
-            averages.setSamplingRate(average.getSamplingRate() or item.getSamplingRate())
-            averages.getAcquisition().copyInfo(item.getAcquisition())
-            averages.append(average)
-        return averages
 
     def _choice(self) -> Choice:
         def listed(name: str) -> list[int]:

@@ -16,7 +16,7 @@ from polargmm_scipion.choice import spell_ids
 from polargmm_scipion.convert.classes import find_result, read_figures
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io import load_result, read_particles
-from polargmm_scipion.protocols.particles import JobFiles
+from polargmm_scipion.job.files import JobFiles
 
 from .figure import FigureWindow
 from .window import FittedWindow

@@ -17,8 +17,8 @@ from polargmm_scipion.plots.shown import class_resolution, field_of
 
 from .controls import TileWindow
 from .tiles import TileText
+from .window import REFRESH_MS
 
-REFRESH_MS = 3000
 FILES = [f"{job}result/{name}.npz" for job in ("", "fit-*/") for name in ("preview", "result")]
 
 

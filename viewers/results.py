@@ -15,19 +15,22 @@ from pyworkflow.viewer import ProtocolViewer, Viewer
 
 from polargmm_scipion import plots
 from polargmm_scipion.convert import classes as stored
+from polargmm_scipion.convert.picks import read_picks
+from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.errors import InputError
-from polargmm_scipion.io import load_result, read_particles
+from polargmm_scipion.io import read_particles
 from polargmm_scipion.plots.centering import Centering, plot_centering
 from polargmm_scipion.plots.shown import shown_scores
+from polargmm_scipion.plots.timeline import plot_timeline
 from polargmm_scipion.protocols import (
     ProtPolarGMMCenter,
     ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
+    ProtPolarGMMStream2D,
 )
-from polargmm_scipion.protocols.particles import JobFiles
 
 from . import details
-from .figure import FigureWindow
+from .figure import FigureWindow, LiveFigureWindow
 from .gallery import GalleryWindow, same_averages
 from .preview import PreviewWindow
 
@@ -135,6 +138,10 @@ class PolarGMMViewer(ProtocolViewer):
         group.addParam("classTable", params.LabelParam, label="Classes in the metadata viewer")
         group.addParam("particleTable", params.LabelParam, label="Particles in the metadata viewer")
         form.addSection("Plots")
+        if isinstance(self.protocol, ProtPolarGMMStream2D):
+            help = "The particles, the yield, the best resolution and the views."
+            form.addParam("timeline", params.LabelParam, label="The stream over time", help=help)
+            form.addParam("mapReport", params.LabelParam, label="The map's report, in the browser")
         for title, plot in PLOTS.items():
             form.addParam(plot.__name__, params.LabelParam, label=title)
 
@@ -144,6 +151,8 @@ class PolarGMMViewer(ProtocolViewer):
             "report": lambda: details.open_report(self._output(), self._master()),
             **{field: partial(self._detail, field) for field in CLASS_FIELDS},
             "preview": self._preview,
+            "timeline": self._timeline,
+            "mapReport": self._mapReport,
             "classTable": partial(self._table, "outputClasses"),
             "particleTable": partial(self._table, "outputParticles"),
             **{plot.__name__: partial(self._plot, title) for title, plot in PLOTS.items()},
@@ -195,8 +204,30 @@ class PolarGMMViewer(ProtocolViewer):
         return TableView(self._output(name), self.protocol, self.getProject().port)
 
     def _plot(self, title: str) -> FigureWindow:
-        path = stored.find_result(self._output())[0]
-        draw = partial(PLOTS[title], result=load_result(path))
-        if title in plots.INPUT_PLOTS:
-            draw = partial(draw, particles=read_particles(JobFiles(path.parents[1]).star).particles)
-        return FigureWindow(title, draw, self._master())
+        aligned = SetTable.of(self._output("outputParticles"))
+
+        def prepare() -> Callable[..., None]:
+            ids, result = self.protocol.getResult()
+            picks = {"picks": read_picks(aligned, ids)} if title in plots.INPUT_PLOTS else {}
+            return partial(PLOTS[title], result=result, **picks)
+
+        return self._follow(title, prepare)
+
+    def _timeline(self) -> FigureWindow:
+        def prepare() -> Callable[..., None]:
+            return partial(plot_timeline, timeline=self.protocol.getTimeline())
+
+        self._output()
+        return self._follow("The stream over time", prepare)
+
+    def _follow(self, title: str, prepare: Callable[[], Callable[..., None]]) -> FigureWindow:
+        source = self.protocol.getResultFile()
+        if not source.exists():
+            raise InputError(f"{source} is missing; restart the run to write it again")
+        return LiveFigureWindow(title, prepare, source, self._master())
+
+    def _mapReport(self) -> Window:
+        if not self.protocol.hasAttribute("outputVolume"):
+            raise InputError("This run has published no map. Its summary says why, if it tried.")
+        report = Path(self.protocol.outputVolume.getFileName()).with_name("report.html")
+        return details.open_page(report, self._master())

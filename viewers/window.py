@@ -7,6 +7,8 @@ from pyworkflow.gui import Window
 
 BORDERS = np.array([60, 90])  # pixels; left to the desktop's panels and the title bar
 
+REFRESH_MS = 3000  # between two looks at a running job
+
 
 class FittedWindow(Window):
     """Scipion centres a window on its parent, even if its controls then lie off the screen."""

@@ -11,13 +11,14 @@ from pyworkflow.object import Boolean, Float, Integer, String
 
 from ..choice import Figures
 from ..engine import Classification, Model
-from ..engine.results import KEPT_SCORE
+from ..engine.results import KEPT_SCORE, Assignments
 from ..errors import InputError
 from ..io import open_images
 from ..io.outputs import UNKNOWN
 from .export import LOCATION, locate
+from .numbering import NUMBERING
 from .sets import new_class
-from .tables import SetTable
+from .tables import ENABLED, Rows, SetTable
 
 # The _rln names here are the ones that Scipion's RELION plugin gives.
 SCORE = "_rlnClassScore"
@@ -43,11 +44,56 @@ JUDGEMENTS = {
 }
 
 
-def describe_class(
-    result: Classification, index: int, number: int, share: float, stack: Path, like: SetOfParticles
+def particle_attributes(found: Assignments, numbers: np.ndarray) -> dict[str, list]:
+    """Return what particles gain besides their poses. `numbers` are the ids of the classes."""
+    attributes = {
+        "_classId": numbers[found.labels].tolist(),
+        CONFIDENCE: found.confidence.tolist(),
+        DUPLICATE: found.duplicate.tolist(),
+    }
+    for name, attribute in JUDGEMENTS.items():
+        if getattr(found, name) is not None:
+            attributes[attribute] = getattr(found, name).tolist()
+    return attributes
+
+
+def describe_classes(
+    result: Classification, numbers: np.ndarray, numbering: str, stack: Path, like: SetOfParticles
+) -> list[Class2D]:
+    """Return the classes that have members, with their averages and figures but without those."""
+    items = []
+    for index in np.flatnonzero(result.classes.sizes).tolist():
+        item = _describe_class(result, index, int(numbers[index]), stack, like)
+        setattr(item, NUMBERING, String(numbering))
+        items.append(item)
+    return items
+
+
+def member_rows(
+    items: list[Class2D],
+    aligned: SetOfParticles,
+    ids: np.ndarray,
+    found: Assignments,
+    numbers: np.ndarray,
+) -> list[tuple[Class2D, Rows]]:
+    """Pair each class with its members among these `ids`, as they are in the set `aligned`."""
+    class_ids = np.where(found.labels >= 0, numbers[found.labels], 0)
+    # Scipion's own subsets of classes leave out what is disabled.
+    enabled = ~found.duplicate
+    members = []
+    for item in items:
+        own = class_ids == item.getObjId()
+        rows = Rows(SetTable.of(aligned), ids[own], {ENABLED: enabled[own].tolist()})
+        members.append((item, rows))
+    return members
+
+
+def _describe_class(
+    result: Classification, index: int, number: int, stack: Path, like: SetOfParticles
 ) -> Class2D:
-    """Return class `index`, with its average and figures but no members, under the id `number`."""
-    classes, average = result.classes, Particle(location=(index + 1, str(stack)))
+    classes = result.classes
+    share = classes.sizes[index] / classes.sizes.sum()
+    average = Particle(location=(index + 1, str(stack)))
     binning = result.average_pixel_size / result.pixel_size
     average.setSamplingRate(like.getSamplingRate() * binning)
     item = new_class(number, like, average)

@@ -30,9 +30,9 @@ def locate(items: Table) -> tuple[list[str], np.ndarray]:
     return items["_filename"].tolist(), np.maximum(indices - 1, 0)
 
 
-def open_set(particles: SetOfParticles) -> Images:
+def open_set(particles: SetOfParticles, only: np.ndarray | None = None) -> Images:
     """Open the enabled particles' images, or raise InputError if any is out of reach."""
-    items = SetTable.of(particles).read(*LOCATION)
+    items = SetTable.of(particles).read(*LOCATION, only=only)
     _require_particles(items)
     return open_images(*locate(items))
 
@@ -67,10 +67,8 @@ def export_particles(
     added unless `need_picks`, since its job could then no longer resume. Nor are the names
     of micrographs added to an export that lacks only them.
     """
-    items = SetTable.of(particles).read(*LOCATION, MATRIX, *optics.ATTRIBUTES, *picks.ATTRIBUTES)
-    if only is not None:
-        wanted = np.isin(items["id"], only)
-        items = {name: column[wanted] for name, column in items.items()}
+    attributes = *LOCATION, MATRIX, *optics.ATTRIBUTES, *picks.ATTRIBUTES
+    items = SetTable.of(particles).read(*attributes, only=only)
     _require_particles(items)
     files, indices = locate(items)
     images = open_images(files, indices)

@@ -13,13 +13,17 @@ from pathlib import Path
 import numpy as np
 
 from ..io import Table, read_star
+from ..io.columns import as_codes
 from ..io.text import read_head
+from ..plots.particles import Picks
+from .tables import SetTable
 
 logger = logging.getLogger(__name__)
 
 POSITION = {"rlnCoordinateX": "_coordinate._x", "rlnCoordinateY": "_coordinate._y"}
 #: By preference. Two imports of one micrograph share its name, but not its id.
 MICROGRAPH = ("_coordinate._micName", "_micId", "_coordinate._micId")
+DEFOCUS = ("_ctfModel._defocusU", "_ctfModel._defocusV")
 #: Scipion has no fields for filaments. Plugins keep a RELION label as an attribute of that name.
 HELICAL = {
     "rlnHelicalTubeID": int,
@@ -53,6 +57,19 @@ def micrograph_names(items: Table) -> Table:
     """Return the column of the micrographs, with or without coordinates, if all have one."""
     micrographs = _first(items, *MICROGRAPH)
     return {"rlnMicrographName": micrographs.astype(str)} if _given(micrographs).all() else {}
+
+
+def read_picks(table: SetTable, ids: np.ndarray) -> Picks:
+    """Return the micrograph and the defocus of each of `ids`. One that the set lacks gets any."""
+    items = table.read(*MICROGRAPH, *DEFOCUS)
+    rows = np.searchsorted(items["id"], ids).clip(max=len(items["id"]) - 1)
+    names = micrograph_names(items).get("rlnMicrographName")
+    defocus = [items[name][rows].astype(float) for name in DEFOCUS if name in items]
+    return Picks(
+        micrographs=None if names is None else as_codes(names)[rows],
+        names=None if names is None else names[rows],
+        defocus=np.mean(defocus, axis=0) if defocus and np.isfinite(defocus).all() else None,
+    )
 
 
 def _helical_columns(star: Path, items: Table) -> Table:

@@ -42,6 +42,12 @@ def to_matrices(
     return [text.format(*row) for row in entries.tolist()]
 
 
+def to_shift_matrices(origins: np.ndarray) -> list[str]:
+    """Return poses without a rotation, which mean the same in both conventions."""
+    none = np.zeros(len(origins))
+    return to_matrices(none, origins, none.astype(bool), Convention.RELION)
+
+
 def to_projection_matrices(angles: np.ndarray, origins: np.ndarray) -> list[str]:
     """Return the text of a `Transform` for each of RELION's (rot, tilt, psi), in radians."""
     matrices = np.tile(np.eye(4), (len(angles), 1, 1))

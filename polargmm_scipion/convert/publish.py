@@ -1,16 +1,21 @@
-"""Putting a finished set in the place of an earlier one, while other protocols read it."""
+"""Putting a set in the place of an earlier one, or adding to that, while others read it."""
 
 from __future__ import annotations
 
 import logging
 import os
+import shutil
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from pwem.objects import SetOfClasses
 from pyworkflow.object import Set
 
+from ..errors import InputError
+from . import layout
+from .layout import quoted
 from .tables import SetTable
 
 logger = logging.getLogger(__name__)
@@ -18,6 +23,16 @@ logger = logging.getLogger(__name__)
 AnySet = TypeVar("AnySet", bound=Set)
 PATIENCE = 60.0  # seconds to wait for a reader that is in the middle of a query
 _BUSY, _LOCKED = 5, 6  # SQLite's result codes
+
+
+class Publication(NamedTuple):
+    """How a draft becomes the set that others see."""
+
+    growing: bool = False  # more may follow
+    adding: bool = False  # its items join those that are there, and do not replace them
+
+
+WHOLE = Publication()
 
 
 def draft_of(path: Path) -> Path:
@@ -28,16 +43,19 @@ def draft_of(path: Path) -> Path:
     return draft
 
 
-def release(items: AnySet, path: Path, growing: bool) -> AnySet:
-    """Move a draft to `path` in one transaction, its stream state included."""
+def release(items: AnySet, path: Path, publication: Publication = WHOLE) -> AnySet:
+    """Bring a draft to `path` in one transaction, its stream state included."""
     draft = Path(items.getFileName())
     items.close()
     items.load()
     items._mapperPath.set([str(path), ""])
-    items.setStreamState(Set.STREAM_OPEN if growing else Set.STREAM_CLOSED)
+    items.setStreamState(Set.STREAM_OPEN if publication.growing else Set.STREAM_CLOSED)
     items.write()
     items.close()
-    if path.exists() and _overwrite(path, draft):
+    if publication.adding and path.exists() and SetTable(str(path), kind=type(items)).count():
+        _add(path, draft, replace=isinstance(items, SetOfClasses))
+        draft.unlink()
+    elif path.exists() and _overwrite(path, draft):
         draft.unlink()
     else:
         os.replace(draft, path)
@@ -61,7 +79,7 @@ def withdraw(items: Set, growing: bool) -> None:
     emptied = snapshot(items, draft_of(path))
     emptied._getMapper().deleteAll()
     emptied.write()
-    release(emptied, path, growing).close()
+    release(emptied, path, Publication(growing)).close()
     items.setStreamState(emptied.getStreamState())
     items.load()
     items.close()
@@ -80,3 +98,44 @@ def _overwrite(path: Path, draft: Path) -> bool:
         return True
     logger.warning("%s is busy or damaged, so it is replaced; its readers must reopen it", path)
     return False
+
+
+def _add(path: Path, draft: Path, replace: bool) -> None:
+    """An item that `path` has already stays as it is, unless the draft's is to `replace` it."""
+    try:
+        _merge(path, draft, replace)
+    except sqlite3.OperationalError:
+        logger.warning("%s is busy, so it is replaced; its readers must reopen it", path)
+        copy = Path(shutil.copy(path, path.with_suffix(".copy")))
+        _merge(copy, draft, replace)
+        os.replace(copy, path)
+
+
+def _merge(path: Path, draft: Path, replace: bool) -> None:
+    """Copy the draft's items table by table. The members of each class have tables of their own."""
+    with closing(sqlite3.connect(path, timeout=PATIENCE, isolation_level=None)) as db:
+        db.execute("ATTACH ? AS draft", (str(draft),))
+        db.execute("BEGIN EXCLUSIVE")
+        schemas = dict(db.execute("SELECT name, sql FROM draft.sqlite_master WHERE type = 'table'"))
+        for prefix in (name[: -len("Objects")] for name in schemas if name.endswith("Objects")):
+            attributes = quoted(prefix, "Classes")
+            objects = quoted(prefix, "Objects")
+            if not layout.has_items(db, prefix):
+                db.execute(schemas[f"{prefix}Classes"])
+                db.execute(schemas[f"{prefix}Objects"])
+                db.execute(f"INSERT INTO main.{attributes} SELECT * FROM draft.{attributes}")
+            has_rows = db.execute(f"SELECT 1 FROM draft.{objects}").fetchone()
+            if not has_rows:
+                continue
+            if layout.attribute_columns(db, prefix) != layout.attribute_columns(
+                db, prefix, "draft"
+            ):
+                raise InputError(f"the items of {path} have other attributes now; restart the run")
+            conflict = "REPLACE" if replace else "IGNORE"
+            db.execute(f"INSERT OR {conflict} INTO main.{objects} SELECT * FROM draft.{objects}")
+        # It finds the time of the latest item at once, for us and for the set's followers.
+        db.execute("CREATE INDEX IF NOT EXISTS main.index_creation ON Objects (creation)")
+        db.execute(
+            "REPLACE INTO main.Properties SELECT * FROM draft.Properties WHERE key != '_size'"
+        )
+        db.execute("COMMIT")

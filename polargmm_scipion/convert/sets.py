@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import repeat
 from pathlib import Path
 from typing import Mapping, Sequence
 
@@ -10,6 +11,7 @@ from pwem.objects import (
     Class2D,
     EMSet,
     Particle,
+    SetOfAverages,
     SetOfClasses,
     SetOfClasses2D,
     SetOfParticles,
@@ -17,7 +19,7 @@ from pwem.objects import (
 )
 from pyworkflow.object import Boolean, Float, Integer, Pointer, String
 
-from .publish import draft_of, release
+from .publish import WHOLE, Publication, draft_of, release
 from .tables import ENABLED, Rows, SetTable, fill, keep_creation_times
 
 SCALARS = {bool: Boolean, int: Integer, float: Float, str: String}
@@ -29,7 +31,7 @@ def write_particles(
     parts: Sequence[Rows],
     *,
     aligned: bool = False,
-    growing: bool = False,
+    publication: Publication = WHOLE,
 ) -> SetOfParticles:
     """Return a new set of these rows, with the properties and attributes of the set `like`."""
     particles = SetOfParticles(filename=str(draft_of(path)), indexes=["_classId", "_micId"])
@@ -49,7 +51,7 @@ def write_particles(
         for rows in parts:
             rows.append_to(particles, template)
         _save(particles)
-    return release(particles, path, growing)
+    return release(particles, path, publication)
 
 
 def write_classes(
@@ -58,19 +60,45 @@ def write_classes(
     like: SetOfParticles,
     members: Sequence[tuple[Class2D, Rows]],
     *,
-    growing: bool = False,
+    publication: Publication = WHOLE,
 ) -> SetOfClasses2D:
     """Return a new set of these classes of `images`. Members have the attributes of `like`'s."""
     classes = SetOfClasses2D(filename=str(draft_of(path)))
     classes.setImages(images)
-    fill_classes(classes, like, members)
-    return release(classes, path, growing)
+    fill_classes(classes, like, members, _class_sizes(path) if publication.adding else {})
+    return release(classes, path, publication)
+
+
+def write_averages(
+    path: Path,
+    classes: Sequence[Class2D],
+    chosen: Sequence[bool] | None = None,
+    growing: bool = False,
+) -> SetOfAverages:
+    """Return a new set of the classes' averages, or the `chosen` ones, with the classes' ids."""
+    averages = SetOfAverages(filename=str(draft_of(path)))
+    for item, is_chosen in zip(classes, chosen or repeat(True)):
+        average = item.getRepresentative().clone()
+        average.setObjId(item.getObjId())
+        averages.setSamplingRate(average.getSamplingRate() or item.getSamplingRate())
+        averages.getAcquisition().copyInfo(item.getAcquisition())
+        averages.append(average)  # even an empty set needs tables, to hold its stream state
+        if not is_chosen:
+            averages._getMapper().delete(average)
+    _save(averages)
+    return release(averages, path, Publication(growing))
 
 
 def fill_classes(
-    classes: SetOfClasses, like: SetOfParticles, members: Sequence[tuple[SetOfParticles, Rows]]
+    classes: SetOfClasses,
+    like: SetOfParticles,
+    members: Sequence[tuple[SetOfParticles, Rows]],
+    earlier_sizes: Mapping[int, int] | None = None,
 ) -> None:
-    """Give an empty set of 2D or 3D classes these ones, each with its rows, and save it."""
+    """Give an empty set of 2D or 3D classes these ones, each with its rows, and save it.
+
+    If the rows are to join earlier members, give the number of those for each class's id.
+    """
     template = _template(like, {})
     in_bulk = _can_copy([rows for _, rows in members])
     for item, rows in members:
@@ -79,7 +107,7 @@ def fill_classes(
             item.append(template)
         else:
             rows.append_to(item, template)
-        item._size.set(len(rows.ids))
+        item._size.set(len(rows.ids) + (earlier_sizes or {}).get(item.getObjId(), 0))
         classes.update(item)
     _save(classes)
     if in_bulk:
@@ -100,6 +128,11 @@ def select(
     """Return the rows where `keep` is true. `ids` and each of `changes` cover all the rows."""
     kept = {name: np.asarray(values, dtype=object)[keep] for name, values in changes.items()}
     return Rows(source, ids[keep], {name: values.tolist() for name, values in kept.items()})
+
+
+def _class_sizes(path: Path) -> dict[int, int]:
+    items = SetTable(str(path), kind=SetOfClasses2D).read("_size", disabled=True)
+    return dict(zip(items["id"].tolist(), items.get("_size", ())))
 
 
 def _can_copy(parts: Sequence[Rows]) -> bool:

@@ -24,6 +24,7 @@ from .layout import quoted
 
 LOCK_SECONDS = 600  # a streaming protocol may be writing to the file
 ENABLED = "enabled"  # read and changed like an attribute
+_LAST_ID = 2**63 - 1
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,31 @@ class SetTable:
             return cls(items.getFileName(), f"{prefix}_")
         return cls(items.getFileName(), kind=type(items))
 
-    def read(self, *attributes: str, disabled: bool = False) -> dict[str, np.ndarray]:
+    def read(
+        self,
+        *attributes: str,
+        disabled: bool = False,
+        after: int = 0,
+        only: np.ndarray | None = None,
+    ) -> dict[str, np.ndarray]:
         """Return "id" and those of `attributes` that exist, for enabled items, in id order.
 
-        Attribute columns hold Python objects, with None for a missing value.
+        Attribute columns hold Python objects, with None for a missing value. To read less than the
+        whole table, give the id that the items come `after`, or the `only` ids that are wanted.
         """
+        if only is not None:
+            after = int(only.min(initial=_LAST_ID)) - 1
         reader = self._select if self.has_known_layout() else self._iterate
-        found, rows = reader(attributes, disabled)
+        found, rows = reader(attributes, disabled, after)
         cells = np.array(rows, dtype=object).reshape(len(rows), 1 + len(found))
+        if only is not None:
+            cells = cells[np.isin(cells[:, 0].astype(np.int64), only)]
         return {"id": cells[:, 0].astype(np.int64), **dict(zip(found, cells.T[1:]))}
+
+    def count(self) -> int:
+        """Count the items, the disabled ones too."""
+        with self.opened() as items:
+            return len(items)
 
     def has_known_layout(self) -> bool:
         with closing(self.connect()) as db:
@@ -74,23 +91,30 @@ class SetTable:
         finally:
             items.close()
 
-    def _select(self, attributes: Sequence[str], disabled: bool) -> tuple[list[str], list]:
+    def _select(
+        self, attributes: Sequence[str], disabled: bool, after: int
+    ) -> tuple[list[str], list]:
         with closing(self.connect()) as db:
             if not layout.has_items(db, self.prefix):
                 return [], []
             columns = {ENABLED: ENABLED, **layout.attribute_columns(db, self.prefix)}
             found = [name for name in attributes if name in columns]
             listed = ", ".join(["id", *(columns[name] for name in found)])
-            query = f"SELECT {listed} FROM {quoted(self.prefix, 'Objects')} WHERE enabled OR ?"
-            return found, db.execute(f"{query} ORDER BY id", (disabled,)).fetchall()
+            query = (
+                f"SELECT {listed} FROM {quoted(self.prefix, 'Objects')} "
+                "WHERE id > ? AND (enabled OR ?) ORDER BY id"
+            )
+            return found, db.execute(query, (after, disabled)).fetchall()
 
-    def _iterate(self, attributes: Sequence[str], disabled: bool) -> tuple[list[str], list]:
+    def _iterate(
+        self, attributes: Sequence[str], disabled: bool, after: int
+    ) -> tuple[list[str], list]:
         found, rows = [], []
         with self.opened() as items:
             for item in items:
                 values = {ENABLED: item.isEnabled(), **item.getObjDict()}
                 found = [name for name in attributes if name in values]
-                if disabled or item.isEnabled():
+                if item.getObjId() > after and (disabled or item.isEnabled()):
                     rows.append((item.getObjId(), *(values[name] for name in found)))
         return found, rows
 
@@ -119,7 +143,7 @@ class Rows:
         copied = db.execute(
             f"INSERT INTO main.{objects} (id, label, comment, creation, "
             f"{', '.join(columns.values())}) "
-            "SELECT old.id, old.label, old.comment, datetime('now'), "
+            "SELECT old.id, old.label, old.comment, old.creation, "
             f"{', '.join(origin.get(name, '?') for name in columns)} "
             f"FROM new JOIN source.{quoted(self.source.prefix, 'Objects')} AS old USING (id)",
             [value for name, value in zip(columns, template) if name not in origin],
@@ -177,9 +201,11 @@ def keep_creation_times(table: SetTable, earlier: SetTable) -> None:
 
     Streaming protocols look for items that were created after the last one they saw.
     """
-    if not (os.path.exists(earlier.file) and earlier.has_known_layout()):
-        return
     with closing(table.connect()) as db:
+        db.execute("UPDATE Objects SET creation = datetime('now')")
+        db.commit()
+        if not (os.path.exists(earlier.file) and earlier.has_known_layout()):
+            return
         db.execute("ATTACH ? AS earlier", (earlier.file,))
         if layout.has_items(db, "", "earlier"):
             db.execute(

@@ -77,7 +77,7 @@ def write_volumes(path: Path, volumes: Sequence[Volume]) -> SetOfVolumes:
     for volume in volumes:
         items.append(volume)
     items.write()
-    return release(items, path, growing=False)
+    return release(items, path)
 
 
 def write_state_classes(path: Path, images: Pointer, volumes: Sequence[Volume]) -> SetOfClasses3D:
@@ -98,4 +98,4 @@ def write_state_classes(path: Path, images: Pointer, volumes: Sequence[Volume]) 
     classes = SetOfClasses3D(filename=str(draft_of(path)))
     classes.setImages(images)
     fill_classes(classes, particles, members)
-    return release(classes, path, growing=False)
+    return release(classes, path)

@@ -33,6 +33,7 @@ class Rejection(IntEnum):
     NOT_FINITE = 1  # the image holds NaN or Inf
     CONSTANT = 2  # every pixel has the same value
     UNUSABLE_CTF = 3
+    UNREADABLE = 4  # its stack is missing or cut short, which only a stream goes on from
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,7 @@ REASONS = {
     Rejection.NOT_FINITE: "nan_or_inf",
     Rejection.CONSTANT: "constant_image",
     Rejection.UNUSABLE_CTF: "unusable_ctf",
+    Rejection.UNREADABLE: "unreadable_stack",
 }
 
 #: Written for an infinite resolution or accuracy, as RELION would read "inf" as 0, the best.

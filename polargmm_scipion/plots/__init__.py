@@ -33,7 +33,7 @@ PLOTS = {
     "Eigenimages": plot_eigenimages,
     "Aligned coefficients": plot_coefficients,
 }
-#: These are called as plot(figure, result, particles).
+#: These are called as plot(figure, result, picks).
 INPUT_PLOTS = {
     "Recommended, by micrograph": plot_micrographs,
     "Recommended, by defocus": plot_defocus,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from os import fsdecode
 from os.path import basename
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -26,16 +26,36 @@ _POOR_ERRORS, _POOR_PART = 4, 1 / 3
 _NAMED = 5  # poor micrographs
 
 
+class Picks(NamedTuple):
+    """How each particle was recorded. What the input does not say is None."""
+
+    micrographs: np.ndarray | None  # a number for each micrograph
+    names: np.ndarray | None  # of the micrographs
+    defocus: np.ndarray | None  # Å
+
+    @classmethod
+    def of(cls, particles: Particles, names: np.ndarray | None = None) -> Picks:
+        micrographs = particles.micrographs
+        ctf = particles.ctf and particles.ctf.take(np.arange(len(particles)))
+        return cls(
+            micrographs=None
+            if micrographs is None
+            else np.broadcast_to(micrographs, len(particles)),
+            names=names,
+            defocus=None if ctf is None else np.add(ctf.defocus_u, ctf.defocus_v) / 2,
+        )
+
+
 def plot_scores(figure: Figure, result: Classification) -> None:
     draw(figure, score_chart(result))
 
 
-def plot_micrographs(figure: Figure, result: Classification, particles: Particles) -> None:
-    draw(figure, micrograph_chart(result, particles))
+def plot_micrographs(figure: Figure, result: Classification, picks: Picks) -> None:
+    draw(figure, micrograph_chart(result, picks))
 
 
-def plot_defocus(figure: Figure, result: Classification, particles: Particles) -> None:
-    draw(figure, defocus_chart(result, particles))
+def plot_defocus(figure: Figure, result: Classification, picks: Picks) -> None:
+    draw(figure, defocus_chart(result, picks))
 
 
 def distinct(result: Classification) -> np.ndarray:
@@ -70,22 +90,19 @@ def score_chart(result: Classification) -> Chart:
     )
 
 
-def micrograph_chart(
-    result: Classification, particles: Particles, names: np.ndarray | None = None
-) -> Chart:
-    """The share of each micrograph's picks that is recommended. `names` has one for each pick."""
-    chart = kept_by_micrograph(result.kept, distinct(result), particles, names, "Recommended")
+def micrograph_chart(result: Classification, picks: Picks) -> Chart:
+    """The share of each micrograph's picks that is recommended."""
+    chart = kept_by_micrograph(result.kept, distinct(result), picks, "Recommended")
     return replace(chart, key=[_overall(result), *chart.key[1:]]) if chart.key else chart
 
 
-def kept_by_micrograph(
-    chosen: np.ndarray, among: np.ndarray, particles: Particles, names: np.ndarray | None, word: str
-) -> Chart:
+def kept_by_micrograph(chosen: np.ndarray, among: np.ndarray, every: Picks, word: str) -> Chart:
     """The share that is `chosen` `among` each micrograph's picks. `word` says what that means."""
     title, rows = f"{word}, by micrograph", np.flatnonzero(among)
-    if particles.micrographs is None or not len(rows):
+    if every.micrographs is None or not len(rows):
         return Chart(title, notice="The input does not say which micrograph a particle is from.")
-    micrographs = np.broadcast_to(particles.micrographs, len(particles))[rows]
+    micrographs = every.micrographs[rows]
+    names = every.names
     _, firsts, places = np.unique(micrographs, return_index=True, return_inverse=True)
     picks, kept = np.bincount(places), np.bincount(places, chosen[rows]).astype(int)
     shares, overall = kept / picks, kept.sum() / picks.sum()
@@ -112,13 +129,13 @@ def kept_by_micrograph(
     return Chart(title, x, replace(_SHARES, label=word), marks, key, note=note)
 
 
-def defocus_chart(result: Classification, particles: Particles) -> Chart:
+def defocus_chart(result: Classification, picks: Picks) -> Chart:
     """The share that is recommended, in ranges of defocus that hold equally many picks."""
     title, rows = "Recommended, by defocus", np.flatnonzero(distinct(result))
-    if particles.ctf is None or not len(rows):
+    if picks.defocus is None or not len(rows):
         return Chart(title, notice="The input has no CTF.")
-    ctf, kept = particles.ctf.take(rows), result.kept[rows]
-    microns = np.add(ctf.defocus_u, ctf.defocus_v) / 2e4
+    kept = result.kept[rows]
+    microns = picks.defocus[rows] / 1e4
     count = np.clip(len(rows) // _FEWEST_IN_A_BIN, 1, _DEFOCUS_BINS)
     edges = np.quantile(microns, np.arange(1, count) / count)
     _, bins = np.unique(np.searchsorted(edges, microns), return_inverse=True)

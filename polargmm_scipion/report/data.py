@@ -18,7 +18,14 @@ from ..plots import charts
 from ..plots.chart import Chart
 from ..plots.components import coefficients_chart
 from ..plots.mosaic import scale_length
-from ..plots.particles import defocus_chart, distinct, micrograph_chart, particle_steps, score_chart
+from ..plots.particles import (
+    Picks,
+    defocus_chart,
+    distinct,
+    micrograph_chart,
+    particle_steps,
+    score_chart,
+)
 from ..plots.shown import SCORE_STEPS, class_resolution, field_of, shown_scores
 from ..plots.spectra import spectrum_reach
 from .charts import chart_data, chart_points
@@ -46,6 +53,7 @@ def page_data(
         lambda: _alike(result, pool),
         lambda: scored_pictures(result, particles),
     )
+    picks = Picks.of(particles, micrographs)
     columns = {**_figures(result), **_curves(result, frame), "alike": alike, **pictures}
     return {
         "id": run_id(result),
@@ -61,8 +69,8 @@ def page_data(
         "scoreChart": chart_data(score_chart(result)),
         "examples": examples,
         "shareCharts": [
-            chart_data(micrograph_chart(result, particles, micrographs)),
-            chart_data(defocus_chart(result, particles)),
+            chart_data(micrograph_chart(result, picks)),
+            chart_data(defocus_chart(result, picks)),
         ],
         "viewsChart": chart_data(charts.views_chart(result)),
         "charts": [chart_data(chart(result)) for chart in diagnostics],

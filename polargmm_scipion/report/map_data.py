@@ -14,7 +14,7 @@ from ..engine.models.maps.records import Matched
 from ..engine.operators.slices import lengths
 from ..io import ParticleSet
 from ..plots.mosaic import scale_length
-from ..plots.particles import kept_by_micrograph
+from ..plots.particles import Picks, kept_by_micrograph
 from ..plots.reconstruction import directions_chart, fsc_chart
 from ..plots.sections import (
     FIELD,
@@ -41,8 +41,7 @@ def map_data(result: Reconstruction, source: ParticleSet) -> dict[str, Any]:
     micrographs = kept_by_micrograph(
         result.particles.selected,
         counted_picks(result.particles),
-        source.particles,
-        source.table.get("rlnMicrographName"),
+        Picks.of(source.particles, source.table.get("rlnMicrographName")),
         "Selected",
     )
     charts = [fsc_chart(result), directions_chart(result)]

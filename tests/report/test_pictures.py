@@ -16,7 +16,7 @@ from polargmm_scipion.engine.results import FRC_THRESHOLD, Assignments, Classes
 from polargmm_scipion.findings import DIRECTIONS, particulars, verdict, warnings
 from polargmm_scipion.plots import PLOTS
 from polargmm_scipion.plots.members import aligned_members
-from polargmm_scipion.plots.particles import micrograph_chart
+from polargmm_scipion.plots.particles import Picks, micrograph_chart
 from polargmm_scipion.report import write_report
 
 from ..cli.sets import FLAGS, process, simulated, write_set
@@ -197,7 +197,7 @@ def test_a_poor_micrograph_is_named_and_a_loss_at_low_defocus_shows(visit, tmp_p
 
 
 def test_micrographs_are_judged_by_how_much_the_others_vary():
-    result, particles = noise_result(2500, 16)
+    result, _ = noise_result(2500, 16)
     rng, micrographs = np.random.default_rng(2), np.arange(20_000) // 500
     result.classes.selected[:] = True
     even, most = np.full(40, 0.85), np.r_[np.ones(7), np.zeros(21), np.ones(12)]
@@ -205,7 +205,7 @@ def test_micrographs_are_judged_by_how_much_the_others_vary():
         shares[7] = min(shares[7], 0.7)
         scores = 1.0 * (rng.random(20_000) < shares[micrographs])
         scored = replace(result, particles=replace(result.particles, scores=scores))
-        note = micrograph_chart(scored, replace(particles, micrographs=micrographs)).note
+        note = micrograph_chart(scored, Picks(micrographs, None, None)).note
         assert re.findall(r"number (\d+)", note)[:2] == named
 
 

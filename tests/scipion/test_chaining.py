@@ -18,12 +18,12 @@ from xmipp3 import convert as xmipp
 from polargmm_scipion import cli, headless
 from polargmm_scipion.convert.export import export_particles
 from polargmm_scipion.io import read_particles, read_star, write_star
+from polargmm_scipion.job.files import JobFiles
 from polargmm_scipion.protocols import (
     ProtPolarGMMAlign2D,
     ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
 )
-from polargmm_scipion.protocols.particles import JobFiles
 
 from .helpers import (
     QUICK,

@@ -12,7 +12,6 @@ from pyworkflow.project import Project
 
 from polargmm_scipion import protocols
 from polargmm_scipion.convert.export import export_particles
-from polargmm_scipion.protocols.stream import Progress
 from polargmm_scipion.viewers.results import PolarGMMViewer
 
 from .helpers import id_of, members, new, output, resume
@@ -120,7 +119,7 @@ def test_an_export_stays_as_its_job_knows_it_unless_picks_are_asked_for(released
 
 def test_a_stopped_stream_continues_from_its_progress(released):
     stream = run_of(released, "Stream2D")
-    done = Progress.load(stream._progressFile())
+    done = stream.getProgress()
     assert (done.fit, done.fitted, done.final) == (1, 40, False)
     assert done.ids.tolist() == [id_of(row) for row in range(50)]
     assert not done.found.duplicate.any() and len(done.found.duplicate) == 50
@@ -133,6 +132,6 @@ def test_a_stopped_stream_continues_from_its_progress(released):
     )
     resume(released, stream)
     assert os.path.basename(stream.getJob().folder) == "fit-002"  # a fresh start would be fit-001
-    assert np.array_equal(Progress.load(stream._progressFile()).ids, done.ids)
+    assert np.array_equal(stream.getProgress().ids, done.ids)
     assert sum(map(len, members(stream.outputClasses).values())) == 49
     assert stream.outputClasses.isStreamClosed() and stream.outputRejected.isStreamClosed()

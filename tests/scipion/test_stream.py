@@ -1,17 +1,27 @@
 """A set that grows while it is classified."""
 
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import mrcfile
 import numpy as np
+import pytest
+from emfacilities.protocols import ProtGoodClassesExtractor
 from pwem.objects import Micrograph
 from pwem.protocols import ProtExtractCoords
 from pyworkflow.object import Set
-from pyworkflow.protocol import MODE_RESUME
+from pyworkflow.protocol import MODE_RESUME, getProtocolFromDb
 
 from polargmm_scipion import headless
+from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.protocols import (
     ProtPolarGMMClassify2D,
     ProtPolarGMMSelectClasses,
     ProtPolarGMMStream2D,
 )
+from polargmm_scipion.simulate import PHANTOM_FIELD, Recipe, simulate
+from polargmm_scipion.viewers.results import PolarGMMViewer
 
 from .helpers import (
     QUICK,
@@ -21,15 +31,78 @@ from .helpers import (
     new,
     new_input,
     output,
-    purity,
     run,
     simulated,
     wait_for,
 )
 
+PACE = {"firstFit": 80, "updateSize": 20, "refitGrowth": 4, "pollSeconds": 0.1}
 
-def follow(project, stream, owner, count):
-    """Launch Scipion's own streaming extraction of coordinates on the stream's particles."""
+
+class Microscope:
+    """Adds a simulation's particles to an open set, each batch in a stack of its own."""
+
+    def __init__(self, project, simulation):
+        self.source = new_input(project, simulation, count=0)
+        self.owner = self.source.getObjValue()
+        self._images = simulation.particles.images
+        self._coming = make_particles(self.owner._getExtraPath("all.mrcs"), simulation)
+        self.count = 0
+        self.announce()
+
+    def extract(self, total):
+        """Write the next stack, and return its path. Nobody knows of it until it is announced."""
+        stack = Path(self.owner._getExtraPath(f"to-{total}.mrcs"))
+        mrcfile.write(stack, self._images[self.count : total])
+        particles = self.source.get()
+        particles.enableAppend()
+        for index in range(total - self.count):
+            particle = next(self._coming)
+            particle.setLocation(index + 1, str(stack))
+            particles.append(particle)
+        self.count = total
+        return stack
+
+    def announce(self, state=Set.STREAM_OPEN):
+        self.owner._updateOutputSet("outputParticles", self.source.get(), state)
+
+    def add(self, total, state=Set.STREAM_OPEN):
+        self.extract(total)
+        self.announce(state)
+
+
+def with_shells(count, rows):
+    """Return a simulation of the phantom in which these rows show a hollow shell."""
+    simulation = simulated(count=count)
+    pixel_size = PHANTOM_FIELD / 32
+    radii = np.linalg.norm(np.indices((32, 32, 32)) - 16, axis=0) * pixel_size
+    shell = np.exp(-(((radii - 75) / 12) ** 2)).astype(np.float32)
+    recipe = Recipe(count=len(rows), views=1, snr=1.0, max_shift=20)
+    simulation.particles.images[rows] = simulate(shell, pixel_size, recipe).particles.images
+    return simulation
+
+
+def ids(start, stop):
+    return {id_of(row) for row in range(start, stop)}
+
+
+def stored_ids(items):
+    return set(SetTable.of(items).read()["id"].tolist())
+
+
+def published(project, stream, expected):
+    """Wait until the classes hold these particles, each once, and return their members."""
+
+    def listed():
+        classes = members(stream.outputClasses) if stream.hasAttribute("outputClasses") else {}
+        return sorted(sum(classes.values(), []))
+
+    wait_for(project, stream, lambda: listed() == sorted(expected))
+    return members(stream.outputClasses)
+
+
+def follow_selection(project, stream, owner, count):
+    """Launch Scipion's own streaming extraction of coordinates on the stream's selection."""
     micrographs = owner._createSetOfMicrographs()
     micrographs.setSamplingRate(stream.outputParticles.getSamplingRate())
     for number in range(1, count + 1):
@@ -42,85 +115,204 @@ def follow(project, stream, owner, count):
     consumer = new(
         project,
         ProtExtractCoords,
-        inputParticles=output(stream, "outputParticles"),
+        inputParticles=output(stream, "outputSelected"),
         inputMicrographs=output(owner, "outputMicrographs"),
     )
     project.launchProtocol(consumer)
     return consumer
 
 
-def test_refits_start_afresh_only_if_the_number_of_classes_is_left_to_the_data(project):
-    stream = new(project, ProtPolarGMMStream2D)
-    assert stream._refitReferences(1) is None and "--classes" not in " ".join(stream._options())
-    stream.numberOfClasses.set(4)
-    assert stream._refitReferences(1).match("fit-001/result/model.npz")
+def good_classes_extractor(project, stream, good):
+    """Return the facilities' protocol and a function that takes one of its looks at the classes.
+
+    Launched, it would sleep for a minute after each. Like a launched one, it has its own copy of
+    the stream.
+    """
+    copy = getProtocolFromDb(project.path, stream.getDbPath(), stream.getObjId())
+    classes = output(copy, "outputClasses")
+    extractor = new(
+        project, ProtGoodClassesExtractor, inputClasses=classes, mode=1, inputGoodListIds=str(good)
+    )
+    project.saveProtocol(extractor)
+    extractor.makePathsAndClean()
+    extractor._createPlots = lambda: None
+    extractor.initialStep()
+    extractor.selectGoodClasses()
+
+    def look():
+        classes = extractor._loadInputClassesSet()
+        extractor.isStreamClosed = classes.getStreamState()
+        extractor.extractElements(classes)
+        classes.close()
+
+    return extractor, look
 
 
-def test_a_stream_with_a_late_view_a_restart_and_a_consumer(project):
-    simulation = simulated(count=240)
-    order = np.argsort(simulation.views == 2, kind="stable")
-    views, images = simulation.views[order], simulation.particles.images
-    images[:] = images[order]
-    assert 2 not in views[:120]
-    source = new_input(project, simulation, count=0)
-    particles, owner = source.get(), source.getObjValue()
-    waiting = make_particles(owner._getExtraPath("arriving.mrcs"), simulation)
-
-    def grow(total, state=Set.STREAM_OPEN):
-        particles.load()
-        particles.enableAppend()
-        while len(particles) < total:
-            particles.append(next(waiting))
-        owner._updateOutputSet("outputParticles", particles, state)
-
-    def published(total):
-        def is_complete():
-            classes = getattr(stream, "outputClasses", None)
-            return classes is not None and sum(map(len, members(classes).values())) == total
-
-        wait_for(project, stream, is_complete)
-        classes = members(stream.outputClasses)
-        assert sorted(sum(classes.values(), [])) == [id_of(row) for row in range(total)]
-        assert purity(stream.outputClasses, views) > 0.95
-        return classes
-
-    grow(0)
-    values = {"inputParticles": source, "numberOfClasses": 4, **QUICK}
-    pace = {"firstFit": 80, "updateSize": 20, "refitGrowth": 2, "pollSeconds": 0.1}
-    stream = new(project, ProtPolarGMMStream2D, **values, **pace)
+@pytest.fixture(scope="module")
+def night(project):
+    """Returns the finished stream, and what was seen on the way."""
+    microscope = Microscope(project, with_shells(360, range(220, 330)))
+    values = {"inputParticles": microscope.source, "numberOfClasses": 4, **QUICK}
+    stream = new(project, ProtPolarGMMStream2D, **values, **PACE, stackSeconds=2)
     assert stream.validate() == []
     project.launchProtocol(stream)
     consumer = stream
+    seen = {"values": values}
     try:
-        grow(90)
-        first = published(90)
-        assert stream.outputClasses.isStreamOpen()
+        microscope.add(100)
+        seen["first"] = published(project, stream, ids(0, 100))
+        consumer = follow_selection(project, stream, microscope.owner, 36)
+        good = max(seen["first"], key=lambda number: len(seen["first"][number]))
+        extractor, look = good_classes_extractor(project, stream, good)
+        look()
 
-        project.stopProtocol(stream)
-        grow(120)
+        broken = microscope.extract(120)
+        os.truncate(broken, 5000)
+        late = microscope.extract(160)
+        late.rename(late.with_suffix(".part"))
+        microscope.announce()
+        late.with_suffix(".part").rename(late)
+        published(project, stream, ids(0, 100) | ids(120, 160))
+        look()
+
+        microscope.add(220)
+        update = Path(stream._getExtraPath("update", "input.star"))
+        wait_for(project, stream, lambda: "to-220" in update.read_text())
+        project.stopProtocol(stream)  # with SIGKILL, in the middle of a round
         stream.runMode.set(MODE_RESUME)
-        project.launchProtocol(stream)
-        assigned = published(120)
-        assert all(set(ids) <= set(assigned[number]) for number, ids in first.items())
-        assert stream.getJob().folder.name == "fit-001"
+        assert stream.validate() == []
+        project.launchProtocol(stream, force=True)
+        seen["before"] = published(project, stream, ids(0, 100) | ids(120, 220))
+        seen["fit before"] = stream.getJob().folder.name
+        look()
 
-        consumer = follow(project, stream, owner, 24)
-        wait_for(project, consumer, lambda: consumer.hasAttribute("outputCoordinates"))
         classes = output(stream, "outputClasses")
-        snapshot = new(project, ProtPolarGMMSelectClasses, inputClasses=classes, minSize=1)
+        snapshot = new(project, ProtPolarGMMSelectClasses, inputClasses=classes, classIds=str(good))
         assert "snapshot" in snapshot.warnings()[0]
         assert "snapshot" in headless.run(project, snapshot).summary()[-1]
-        assert len(snapshot.outputParticles) == 120
+        assert stored_ids(snapshot.outputParticles) == set(seen["before"][good])
 
-        grow(230)
-        published(230)  # pure only if the late view has got a class
-        grow(240, Set.STREAM_CLOSED)
+        microscope.add(300)
+        seen["after"] = published(project, stream, ids(0, 100) | ids(120, 300))
+        seen["selected"] = stored_ids(stream.outputSelected)
+        assert stream.outputSelected.isStreamOpen() and stream.outputClasses.isStreamOpen()
+        snapshot.runMode.set(MODE_RESUME)
+        assert snapshot.validate() == []
+
+        microscope.add(360, Set.STREAM_CLOSED)
         wait_for(project, stream, stream.isFinished)
         wait_for(project, consumer, consumer.isFinished)
     finally:
         for protocol in (consumer, stream):
             if protocol.isActive():
                 project.stopProtocol(protocol)
-    assert consumer.outputCoordinates.getIdSet() == {id_of(row) for row in range(240)}
-    assert stream.outputClasses.isStreamClosed() and stream.outputParticles.isStreamClosed()
-    assert published(240) == members(run(project, ProtPolarGMMClassify2D, **values).outputClasses)
+    return stream, {**seen, "consumer": consumer, "extractor": (extractor, look, good)}
+
+
+def test_a_follower_gets_each_selected_particle_once(night):
+    stream, seen = night
+    coordinates = [each.getObjId() for each in seen["consumer"].outputCoordinates]
+    assert sorted(coordinates) == sorted(stored_ids(stream.outputSelected))
+    assert stored_ids(stream.outputLastSelection) <= set(coordinates)
+    assert len(seen["selected"]) > 200 and seen["selected"] < set(coordinates)
+    assert all(items.isStreamClosed() for _, items in stream.iterOutputAttributes(Set))
+
+
+def test_the_facilities_extractor_takes_each_particle_once(night):
+    _, seen = night
+    extractor, look, good = seen["extractor"]
+    look()
+    assert extractor.isStreamClosed == Set.STREAM_CLOSED
+    taken = extractor.goodParticles + extractor.badParticles
+    assert sorted(taken) == sorted(ids(0, 100) | ids(120, 360))
+    assert set(seen["after"][good]) < set(extractor.goodParticles)
+
+
+def test_only_a_stack_that_stays_unreadable_is_rejected(night):
+    stream, _ = night
+    assert stored_ids(stream.outputRejected) == ids(100, 120)
+    assert {each._polargmm_rejection.get() for each in stream.outputRejected} == {
+        "unreadable_stack"
+    }
+    (notice,) = [line for line in stream.summary() if "unreadable" in line]
+    assert "20 particles" in notice and "to-120.mrcs is truncated" in notice
+
+
+def test_another_specimen_brings_a_notice_and_classes_of_its_own(night):
+    stream, seen = night
+    before, after = seen["before"], seen["after"]
+    assert seen["fit before"] == "fit-001"  # so the kill cost no fit
+    assert all(set(seen["first"][number]) <= set(before[number]) for number in seen["first"])
+    assert {number: after[number] for number in before} == before
+    assert sum("explain 100% of 80 new particles badly" in line for line in stream.summary()) == 1
+
+
+def test_the_last_fit_is_that_of_all_particles_under_the_streams_ids(project, night):
+    stream, seen = night
+    for particle in (source := seen["values"]["inputParticles"].get()).iterItems():
+        if particle.getObjId() in ids(100, 120):
+            broken = particle.getFileName()
+    source.close()
+    mrcfile.write(broken, np.zeros((20, 32, 32), np.float32), overwrite=True)
+    last = members(stream.outputClasses)
+    at_once = run(project, ProtPolarGMMClassify2D, **seen["values"])
+    assert len(last) == len(at_once.outputClasses) == 4
+    assert len(stored_ids(stream.outputLastSelection) ^ stored_ids(at_once.outputSelected)) < 10
+    for number, earlier in seen["after"].items():
+        home = max(last, key=lambda new: len(set(last[new]) & set(earlier)))
+        assert home == number or number not in last
+
+
+def test_its_plots_follow_the_run(master, project, night):
+    stream, _ = night
+    viewer = PolarGMMViewer(project=project, protocol=stream)
+    viewer.setProtocol(stream)
+    viewer.formWindow = master
+    (window,) = viewer._getVisualizeDict()["timeline"]("timeline")
+    window.redraw()
+    assert window.figure.axes[0].lines[0].get_ydata()[-1] == 360
+
+    done = stream.getProgress()
+    timeline = done.timeline
+    try:
+        replace(done, timeline=replace(timeline, picks=2 * timeline.picks)).save(
+            stream.getResultFile()
+        )
+        window.refresh()
+        assert window.figure.axes[0].lines[0].get_ydata()[-1] == 720
+    finally:
+        done.save(stream.getResultFile())
+        window.close()
+
+    (window,) = viewer._getVisualizeDict()["plot_micrographs"]("plot_micrographs")
+    window.redraw()
+    assert sum(len(line.get_xdata()) for line in window.figure.axes[0].lines) == 34
+    window.close()
+
+
+def test_fixed_references_give_their_ids_and_a_map(project, classified):
+    microscope = Microscope(project, simulated(count=260, views=0, ctf=True))
+    stream = new(
+        project,
+        ProtPolarGMMStream2D,
+        inputParticles=microscope.source,
+        inputReferences=output(classified, "outputAverages"),
+        alignOnly=True,
+        makeMap=True,
+        **QUICK,
+        **PACE,
+    )
+    microscope.add(100)
+    project.launchProtocol(stream)
+    try:
+        first = published(project, stream, ids(0, 100))
+        wait_for(project, stream, stream.mapSummary.hasValue)
+        assert "could not be made" in stream.summary()[-1]
+        microscope.add(260, Set.STREAM_CLOSED)
+        wait_for(project, stream, stream.isFinished)
+    finally:
+        if stream.isActive():
+            project.stopProtocol(stream)
+    assert set(first) | set(members(stream.outputClasses)) <= stored_ids(classified.outputAverages)
+    assert stream.outputVolume.getDim() == (32, 32, 32)
+    assert stream.summary()[-1].startswith("The map from 260 picks: ")

@@ -1,0 +1,1 @@
+"""What the classification of a growing set keeps and decides. Nothing here imports Scipion."""

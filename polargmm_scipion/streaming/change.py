@@ -1,0 +1,67 @@
+"""Notice that new particles are unlike the classes, as when the specimen changes.
+
+A likelihood alone cannot tell, since it also falls with thick ice or a low defocus. So some of the
+new particles are classified on their own. Those trial classes rest on far fewer particles than the
+stream's, and should explain them no better.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine import Classification, Model
+from ..engine.results import Assignments
+
+#: Of the new particles, and of the particles that the stream's classes were fitted on, at most.
+TRIAL_PARTICLES = 1000
+TRIAL_SHARE = 1 / 2
+#: A trial class is new if its typical member earns this many nats more there, and this share more.
+#: Another molecule gained 3 to 60 nats and 130% or more, on seven pairs of specimens.
+LEAST_GAIN = 2.0
+LEAST_RELATIVE_GAIN = 1 / 2
+#: Of the trial's recommended particles: with so many in new classes, the particles have changed.
+CHANGED_SHARE = 1 / 4
+
+
+@dataclass(frozen=True)
+class Change:
+    share: float  # of the new particles that the classes explain badly
+    classes: Model  # that would explain them; its proportions are shares of the new particles
+
+    def added_to(self, model: Model, new_share: float) -> Model:
+        """Return the classes of `model`, then these. `new_share` of all the particles are new."""
+        assert model.proportions is not None and self.classes.proportions is not None
+        proportions = model.proportions * (1 - new_share), self.classes.proportions * new_share
+        return Model(
+            averages=np.concatenate([model.averages, self.classes.averages]),
+            pixel_size=model.pixel_size,
+            proportions=np.concatenate(proportions),
+            diameter=model.diameter,
+        )
+
+
+def trial_size(fitted: int) -> int:
+    return max(min(TRIAL_PARTICLES, round(TRIAL_SHARE * fitted)), 1)
+
+
+def find_change(trial: Classification, assigned: Assignments) -> Change | None:
+    """Compare a `trial` with how its particles fared when `assigned` to the stream's classes."""
+    evidence = assigned.evidence
+    assert evidence is not None and trial.particles.evidence is not None
+    labels = trial.particles.labels
+    gains = trial.particles.evidence - evidence
+    margins = gains - np.maximum(LEAST_GAIN, LEAST_RELATIVE_GAIN * evidence)
+    sizes = trial.classes.sizes
+    gainers = np.bincount(labels[labels >= 0], margins[labels >= 0] > 0, len(sizes))
+    is_new = trial.classes.selected & (gainers > sizes / 2)
+    share = np.count_nonzero(is_new[labels[trial.kept]]) / max(np.count_nonzero(trial.kept), 1)
+    if share < CHANGED_SHARE:
+        return None
+    classes = Model(
+        averages=trial.classes.averages[is_new],
+        pixel_size=trial.average_pixel_size,
+        proportions=sizes[is_new] / sizes.sum(),
+    )
+    return Change(share, classes)
