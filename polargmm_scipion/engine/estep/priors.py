@@ -43,3 +43,12 @@ def with_fitted_shifts(priors: Priors, found: Posteriors, least_variance: float 
     variance = np.average(power(found.shifts - mean) / 2 + found.shift_variances, weights=weights)
     variance = min(max(variance, least_variance), priors.shift_limit**2)
     return priors._replace(shift_mean=mean, shift_variance=float(variance))
+
+
+def over_contrasts(
+    product: np.ndarray, energy: np.ndarray, mean: float, variance: float
+) -> np.ndarray:
+    """Return log E[exp(g product - g² energy / 2)] over a normal contrast g, as in equation 2."""
+    spread = 1 + variance * energy
+    exponent = mean * product + (variance * product**2 - mean**2 * energy) / 2
+    return exponent / spread - np.log(spread) / 2

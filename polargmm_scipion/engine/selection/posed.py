@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..columns import TINY
-from ..estep.priors import CONTRAST_DEVIATION
+from ..estep.priors import CONTRAST_DEVIATION, over_contrasts
 from ..operators.fourier import power
 from .gaussians import Gaussian, Moments, estimate
 from .picks import MatchedPicks, ReferenceParts, inner
@@ -48,7 +48,7 @@ class PosedLikelihood:
         image = picks.aligned
         reference = picks.expected
         # The search summed over poses and saw finer detail. Both carry over from its white noise.
-        in_white_noise = _over_contrasts(
+        in_white_noise = over_contrasts(
             inner(image, reference), inner(reference, reference), 1, CONTRAST_DEVIATION**2
         )
         common = density.log_ratio(image, picks.transfers) + picks.evidence - in_white_noise
@@ -56,10 +56,10 @@ class PosedLikelihood:
         means, variances = density.spread(picks.transfers)
         weighted = density.from_axes((density.to_axes(image) - means) / variances)
         energy = (power(density.to_axes(reference)) / variances).sum(axis=1)
-        whole = _over_contrasts(inner(weighted, reference), energy, *self._contrast)
+        whole = over_contrasts(inner(weighted, reference), energy, *self._contrast)
         part_energies = energy[:, None] * self._part_shares[picks.labels]
         part_products = self._references.part_products(picks, weighted)
-        parts = _over_contrasts(part_products, part_energies, *self._contrast)
+        parts = over_contrasts(part_products, part_energies, *self._contrast)
         broken = np.logaddexp.reduce(parts, axis=1) - np.log(parts.shape[1])
         return common + whole, common + broken
 
@@ -68,12 +68,3 @@ class PosedLikelihood:
         means, variances = self._density.spread(picks.transfers)
         squares = power(self._density.to_axes(picks.residuals) - means) / variances
         return squares.sum(axis=1) / self._references.basis.dimensions.sum()
-
-
-def _over_contrasts(
-    product: np.ndarray, energy: np.ndarray, mean: float, variance: float
-) -> np.ndarray:
-    """Return log E[exp(g product - g² energy / 2)] over a normal contrast g, as in equation 2."""
-    spread = 1 + variance * energy
-    exponent = mean * product + (variance * product**2 - mean**2 * energy) / 2
-    return exponent / spread - np.log(spread) / 2
