@@ -69,6 +69,9 @@ class Particles:
     psi_priors: np.ndarray | None = None  # (particles,) radians; the psi that lays a filament flat
     signs: np.ndarray | None = None  # (particles,) 1 or -1, where the contrast is known to differ
     group_names: np.ndarray | None = None  # what the user calls group 0, 1 and so on
+    #: (particles,) radians, and bool. With `origins`, they are the poses that `no_alignment` keeps.
+    psi: np.ndarray | None = None
+    mirrored: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         shape = tuple(self.images.shape)
@@ -90,6 +93,11 @@ class Particles:
         last_group = 0 if self.groups is None else np.max(self.groups)
         if self.group_names is not None and len(self.group_names) <= last_group:
             raise InputError("group_names is too short; give a name to every group from 0")
+        for name, values in {"psi": self.psi, "mirrored": self.mirrored}.items():
+            if values is None:
+                continue
+            if np.shape(values) != (count,) or not np.isfinite(values).all():
+                raise InputError(f"{name} must be finite numbers of shape ({count},)")
         origins = self.origins
         if origins is not None and (
             np.shape(origins) != (count, 2) or not np.isfinite(origins).all()
@@ -153,16 +161,48 @@ class Settings:
     filaments: bool | None = None  # by default, when the particles have tubes and priors on psi
     average_pixel_size: float | None = None  # Å; for averages with fewer pixels than the input
     keep_numbers: bool = False  # class i goes on from the given Model's class i; new ones follow
+    no_alignment: bool = False  # keep the particles' own poses, and learn only their classes
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
             raise InputError(f"the model is {self.model!r}; choose {' or '.join(MODELS)}")
         check_ranges(self, _SETTING_RANGES)
+        if self.no_alignment:
+            self._check_nothing_aligns()
+
+    def _check_nothing_aligns(self) -> None:
+        aligning = {
+            "a maximum shift": self.max_shift,
+            "the mirror search": self.mirror,
+            "centering": self.centering,
+            "a number of angles": self.angles,
+            "a number of shift rings": self.shift_rings,
+            "the polar model": self.model == "polar",
+        }
+        for name, is_asked_for in aligning.items():
+            if is_asked_for:
+                raise InputError(
+                    f"without alignment the poses stay as they are, but {name} would change them; "
+                    "leave out one of the two"
+                )
 
     @property
     def keeps_order(self) -> bool:
         """Whether the result has the given Model's classes in their order, empty ones too."""
         return self.align_only or self.keep_numbers
+
+    @property
+    def keeps_frames(self) -> bool:
+        """Whether no class may be moved or turned, since earlier poses are to stay true."""
+        return self.no_alignment or self.keep_numbers
+
+    def check_poses(self, particles: Particles) -> None:
+        """Raise InputError if poses are to be kept that the particles do not have."""
+        if self.no_alignment and particles.psi is None:
+            raise InputError(
+                "without alignment every particle needs an in-plane angle (_rlnAnglePsi); "
+                "give the STAR file of a classification or a refinement, or let them be aligned"
+            )
 
     def check_box(self, box: int, pixel_size: float) -> None:
         """Raise InputError unless these settings make sense for images of this size."""

@@ -148,6 +148,7 @@ class Classification:
     cut: float = KEPT_SCORE  # the particle score from which a pick is recommended
     forecast: Forecast | None = None  # None if nothing is recommended, or up to release 0.3
     chosen_class_count: int | None = None  # None if the user or the references gave the number
+    no_alignment: bool = False  # the poses are the input's
 
     def __post_init__(self) -> None:
         _fill_in(self, average_pixel_size=self.pixel_size)

@@ -12,6 +12,7 @@ from .averaging.last_pass import LastPass
 from .averaging.overhang import overhang_doubts
 from .columns import take
 from .estep.posteriors import Matches
+from .inputs import Particles
 from .models.class_model import ClassModel
 from .results import Assignments, Classes, Classification, Diagnostics
 from .run import Run
@@ -50,6 +51,8 @@ def summarise(
         evidence=matches.evidence,
         **last_pass.quality._asdict(),
     )
+    if model.settings.no_alignment:
+        particles = _at_given_poses(particles, run.prepare.particles)
     distinct = usable & ~duplicate
     scores = last_pass.quality.scores[distinct]
     classes = _classes(model, judge, last_pass, order, take(matches, distinct), scores)
@@ -72,10 +75,17 @@ def summarise(
         average_pixel_size=last_pass.canvas.pixel_size,
         cut=judge.cut,
         forecast=forecast(scores, kept[distinct]),
+        no_alignment=model.settings.no_alignment,
     )
     views = group_views(result, classes.selected & np.isfinite(classes.resolution), run.pool)
     result = replace(result, classes=replace(result.classes, views=views))
     return doubted(result, run.doubts + overhang_doubts(last_pass, kept, run.pool))
+
+
+def _at_given_poses(found: Assignments, given: Particles) -> Assignments:
+    """Restore the digits that the fit's single precision has rounded away."""
+    origins = found.origins if given.origins is None else np.array(given.origins, float)
+    return replace(found, psi=np.array(given.psi, float), origins=origins)
 
 
 def _classes(

@@ -27,6 +27,7 @@ LATER_SETTINGS: dict[str, Any] = {
     "duplicate_distance": 0.0,
     "filaments": False,
     "keep_numbers": False,
+    "no_alignment": False,
 }
 
 _SETTINGS = (

@@ -49,6 +49,7 @@ class SearchOptions(NamedTuple):
     #: Add to the evidence what the screen saw beyond the CANDIDATES. A faint particle fits hundreds
     #: of a map's projections, and without them a map would seem worse than a few classes.
     sums_all: bool = False
+    fixed_poses: bool = False  # search nothing: each particle stays where its search starts
 
 
 class Plan:

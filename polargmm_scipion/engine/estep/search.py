@@ -9,7 +9,8 @@
 4. The others take another step, and are weighed on all functions.
 
 The result is the posterior of equations 2 and 3 of docs/method.md. Two calls of kernels do all the
-work on a block of particles, so threads hardly wait for the interpreter.
+work on a block of particles, so threads hardly wait for the interpreter. Given poses need
+none of these steps, and go to `fixed.py`.
 """
 
 from __future__ import annotations
@@ -24,8 +25,9 @@ from ..operators.kernels.screen import screen
 from ..operators.kernels.weigh import CLIMB, PRUNE, WEIGH, weigh
 from ..parallel.pool import SERIAL, Pool, blocks
 from ..preparation.sample import BLOCK
+from .fixed import weigh_as_posed
 from .plan import CANDIDATES, References
-from .posteriors import Posteriors
+from .posteriors import Matches, Posteriors
 from .sums import Sums
 
 
@@ -44,7 +46,8 @@ class Prepared(Protocol):
 class Search(NamedTuple):
     """Which particles to match with which references, and from where.
 
-    `shifts`, `frames` and `reach` hold one value for all, or one for each of the `Prepared`.
+    `shifts`, `frames`, `reach` and `mirrored` hold one value for all, or one for each particle of
+    the `Prepared`.
     """
 
     rows: np.ndarray  # in rising order
@@ -54,6 +57,7 @@ class Search(NamedTuple):
     frames: np.ndarray | float = 0.0  # the angle that the grids are laid around
     reach: np.ndarray | int = WIDE  # how far around `shifts` to look
     polish: bool = False  # take one more step on the shifts, which no later iteration will mend
+    mirrored: np.ndarray | bool = False  # counts only if the poses are fixed
 
 
 class _Block(NamedTuple):
@@ -85,7 +89,10 @@ def e_step(
     def work(task: tuple[int, np.ndarray]) -> _Block:
         index, rows = task
         search = searches[index]
-        block = _search_block(particles, search, rows, align=counted is not None)
+        if search.references.plan.options.fixed_poses:
+            block = _fixed_block(particles, search, rows)
+        else:
+            block = _search_block(particles, search, rows, align=counted is not None)
         put(found, rows, _posteriors(block.pairs.take(block.best), search.references))
         if aligned is not None:
             aligned[rows] = block.aligned[block.best]
@@ -144,20 +151,40 @@ def _search_block(particles: Prepared, search: Search, rows: np.ndarray, align: 
     return _Block(pairs, aligned, best)
 
 
+def _fixed_block(particles: Prepared, search: Search, rows: np.ndarray) -> _Block:
+    """Weigh the references with each particle at its shift, turned by the angle of its frame."""
+    references = search.references
+    poses = Matches.blank(len(rows))
+    poses.angles[:] = _of_rows(search.frames, rows)
+    poses.shifts[:] = _of_rows(search.shifts, rows)
+    poses.mirrored[:] = _of_rows(search.mirrored, rows)
+    images = poses.align(references.basis, particles.spectra, rows)
+    pairs = weigh_as_posed(
+        images, particles.weights[rows], references.whole.templates, search.priors.contrast_variance
+    )
+    pairs["row"] = rows[:, None]
+    pairs["angle"] = poses.angles[:, None]
+    pairs["x"] = poses.shifts.real[:, None]
+    pairs["y"] = poses.shifts.imag[:, None]
+    pairs["template"][poses.mirrored] += len(references)
+    each = pairs.shape[1]
+    return _Block(pairs.ravel(), images.repeat(each, axis=0), best=each * np.arange(len(rows)))
+
+
+def _of_rows(values: np.ndarray | complex, rows: np.ndarray) -> np.ndarray:
+    values = np.asarray(values)
+    return values[rows] if values.ndim else values
+
+
 def _starts(search: Search, rows: np.ndarray) -> np.ndarray:
     """Return a PAIR for each of `rows`, as the kernels take them."""
-
-    def own(values: np.ndarray | complex) -> np.ndarray:
-        values = np.asarray(values)
-        return values[rows] if values.ndim else values
-
-    shifts = own(search.shifts)
+    shifts = _of_rows(search.shifts, rows)
     starts = np.zeros(len(rows), PAIR)
     starts["row"] = rows
     starts["x"] = shifts.real
     starts["y"] = shifts.imag
-    starts["frame"] = own(search.frames)
-    starts["reach"] = own(search.reach) if search.priors.shift_limit else STAY
+    starts["frame"] = _of_rows(search.frames, rows)
+    starts["reach"] = _of_rows(search.reach, rows) if search.priors.shift_limit else STAY
     return starts
 
 

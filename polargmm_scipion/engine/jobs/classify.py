@@ -53,14 +53,18 @@ def classify(
 ) -> Classification:
     """Classify and align particles, from scratch or from the classes of `start`."""
     settings.check_box(particles.box, particles.pixel_size)
+    settings.check_poses(particles)
     _check_start(settings, start)
+    if settings.no_alignment:
+        settings = replace(settings, max_shift=0.0)
     if start is not None:
         settings = replace(settings, diameter=settings.diameter or start.diameter)
 
     with open_run(particles, settings, runtime) as run:
         monitor = run.monitor
-        is_chosen = settings.classes is None and start is None
-        classes = _class_count(run, settings, start)
+        given = 0 if start is None else len(start.averages)
+        classes = _class_count(run, settings, given)
+        is_chosen = settings.classes is None and classes > given
         rows = _sample_rows(run, settings, classes)
         monitor.expect(**_costs(particles, len(rows), classes, settings))
 
@@ -97,9 +101,11 @@ def _check_start(settings: Settings, start: Model | None) -> None:
         raise InputError("all the reference averages are blank; give ones that show a particle")
 
 
-def _class_count(run: Run, settings: Settings, start: Model | None) -> int:
-    given = 0 if start is None else len(start.averages)
+def _class_count(run: Run, settings: Settings, given: int) -> int:
+    """Return how many classes to fit, if the run starts from so many `given` ones."""
     if settings.align_only:
+        return given
+    if settings.keep_numbers and settings.model == "polar":  # which cannot split a class
         return given
     if given and not settings.keep_numbers:
         return settings.classes or given

@@ -60,6 +60,7 @@ class Sample:
         self._prepare = prepare
         self._runtime = runtime
         self.pool = prepare.pool
+        self.particles = prepare.particles
         self.diameter = prepare.diameter
         self.filaments = prepare.filaments
         self.highest_frequency = float(prepare.disc.ring_frequencies[-1])  # that the images hold

@@ -99,8 +99,10 @@ def _sort_view(
             references=largest,
             priors=model.priors,
             shifts=model.matches.shifts,
+            frames=model.matches.angles if model.settings.no_alignment else 0.0,
             reach=NEAR,
             polish=True,
+            mirrored=model.matches.mirrored,
         )
         for fold in range(FOLDS)
     ]

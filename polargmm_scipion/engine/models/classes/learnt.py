@@ -80,7 +80,7 @@ class LearntClasses(MarginalClasses):
     def take_step(self, step: Step, rng: np.random.Generator) -> None:
         if step is Step.SPLIT_AND_MERGE:
             self._split_and_merge(rng)
-        elif not self.settings.keep_numbers:  # earlier poses are to stay true
+        elif not self.settings.keeps_frames:
             self._recentre()
         self.aligned = None
         if step is Step.OPEN_BAND:
@@ -113,17 +113,19 @@ class LearntClasses(MarginalClasses):
         """Return a few particles, each under the Wiener filter of a single image."""
         sample = self.sample
         rows, order, size = sample.draw(self.schedule.first_classes, rng)
-        images = self.basis.expand(sample.spectra, shifts=self.matches.shifts[rows], rows=rows)
-        if sample.psi_priors is not None:
-            images = self.basis.rotate(images, sample.psi_priors[sample.rows[rows]])
+        angles = np.full(len(rows), self._frames_of(sample.rows[rows], 0.0))
+        poses = take(self.matches, rows)._replace(angles=angles)
+        images = poses.align(self.basis, sample.spectra, rows)
         signal = self._signal_variances()
         images = self.pool.assemble(images, order, size) * (signal / (signal + 1))
         return Means(images, np.full(size, 1 / size))
 
     def _given(self, start: Model) -> Means:
-        """Return the user's averages. Those of a filament are laid flat."""
+        """Return the user's averages. Those of a filament are laid flat, if they may turn."""
         means = self._means_of(start)
-        if not self.sample.filaments:
+        if not self.sample.filaments or self.settings.no_alignment:
+            return means
+        if self.settings.keep_numbers and filaments.lie_flat(self.sample, start):
             return means
         angles = tilts(self.basis.disc, self.basis.synthesise(means.images), self.sample.diameter)
         return means._replace(images=self.basis.rotate(means.images, -angles))
@@ -206,5 +208,5 @@ class LearntClasses(MarginalClasses):
     def _finish(self, rng: np.random.Generator) -> None:
         if not self.settings.keep_numbers:
             self._set_sums(sort_by_domains(self, rng))
-        if self.start is None:
+        if self.start is None and not self.settings.keeps_frames:
             self._turn(upright_turns(self.basis, self.averages(), self.sizes, self.radius))

@@ -71,11 +71,15 @@ class MarginalClasses(ClassModel):
             angles=settings.angles,
             shift_rings=settings.shift_rings,
             psi_deviation=None if psi_priors is None else filaments.PSI_DEVIATION,
+            fixed_poses=settings.no_alignment,
         )
         self.priors = broad_priors(max_shift, 1.0 if psi_priors is None else filaments.REACH_ALONG)
         self.found = Posteriors.blank(len(sample))
         self.matches = self.found.matches
         self.matches.shifts[:] = self._starting_shifts(sample.spectra, sample.weights)
+        if settings.no_alignment:
+            self.matches.angles[:] = self._frames_of(sample.rows, 0.0)
+            self.matches.mirrored[:] = self._mirrored(sample.rows)
 
     @abstractmethod
     def means(self, folds: np.ndarray | slice = EVERY_FOLD) -> Means:
@@ -116,6 +120,7 @@ class MarginalClasses(ClassModel):
                 shifts=self.matches.shifts,
                 frames=self._frames,
                 reach=self._reach,
+                mirrored=self.matches.mirrored,
             )
 
         searches = list(self.pool.map(search, folds.tolist()))
@@ -192,6 +197,7 @@ class MarginalClasses(ClassModel):
                 shifts=self.priors.shift_mean + self._starting_shifts(batch.spectra, batch.weights),
                 frames=self._frames_of(rows, 0.0),
                 polish=True,
+                mirrored=self._mirrored(rows),
             )
             found = Posteriors.blank(len(rows))
             e_step(batch, [search], found)
@@ -238,5 +244,11 @@ class MarginalClasses(ClassModel):
         return np.maximum(self.variances - noise, LEAST_SIGNAL).astype(np.float32)
 
     def _frames_of(self, rows: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray | float:
-        """Return the angles that the grids are laid around: a filament's priors, if it has any."""
-        return otherwise if self._psi_priors is None else self._psi_priors[rows]
+        """Return the angles that are kept, or the priors that a filament's grids lie around."""
+        angles = self.sample.particles.psi if self.settings.no_alignment else self._psi_priors
+        return otherwise if angles is None else angles[rows]
+
+    def _mirrored(self, rows: np.ndarray) -> np.ndarray | bool:
+        """Tell which of these rows of the set came as mirrored."""
+        mirrored = self.sample.particles.mirrored
+        return False if mirrored is None else mirrored[rows]
