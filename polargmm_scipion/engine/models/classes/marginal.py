@@ -213,7 +213,7 @@ class MarginalClasses(ClassModel):
 
     def _set_sums(self, sums: FoldSums) -> None:
         self.sums = sums
-        self._wiener = WienerFilter(self.basis, sums)
+        self._wiener = WienerFilter(self.basis, sums, one_view=self.settings.no_alignment)
 
     def _set_band(self, band_limit: float) -> None:
         sample = self.sample
