@@ -40,6 +40,7 @@ class ClassEvidence:
     decoys: np.ndarray  # (decoys,) the same for images of the set's noise alone
     diameter: float  # Å
     filaments: bool = False  # the classes are segments that lie horizontal
+    least_mean: float = -np.inf  # of the `log_ratios`, for the set to beat noise
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -68,7 +69,8 @@ class ClassEvidence:
         error = self.decoys.std() * np.sqrt(1 / len(self.decoys) + 1 / len(self.labels))
         gain = self.log_ratios.mean() - self.decoys.mean()
         is_sure = gain > special.ndtri(1 - RISK) * error + LEAST_GAIN
-        return bool(is_sure and self.mean_log_ratios.max() > 0)
+        is_enough = self.log_ratios.mean() > self.least_mean
+        return bool(is_sure and is_enough and self.mean_log_ratios.max() > 0)
 
     @cached_property
     def has_signal(self) -> np.ndarray:
@@ -120,6 +122,9 @@ def class_evidence(fit: ClassModel, counted: np.ndarray) -> ClassEvidence:
     spectra = align.spectra(pool.sum(sums)).reshape(classes, 2, -1)
     halves = spectra / disc.spread(padded_weights(weights))
     everyone = sample.gather(counted)
+    # At fixed poses, classes settle on clusters of the noise. A pick's label has then shaped the
+    # other folds' labels, and gives it back up to the log(classes) nats that a label can hold.
+    may_cluster_noise = fit.settings.no_alignment and not fit.settings.align_only
     return ClassEvidence(
         disc=disc,
         halves=halves,
@@ -129,6 +134,7 @@ def class_evidence(fit: ClassModel, counted: np.ndarray) -> ClassEvidence:
         decoys=_decoy_evidence(fit, np.resize(np.flatnonzero(everyone), DECOYS)),
         diameter=sample.diameter,
         filaments=sample.filaments,
+        least_mean=np.log(classes) if may_cluster_noise else -np.inf,
     )
 
 
