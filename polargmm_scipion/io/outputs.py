@@ -16,13 +16,13 @@ from .csfile import write_records
 from .locate import spell
 from .marks import stack_column
 from .particles import ParticleSet
+from .poses import MIRRORED
 from .star import write_blocks
 
 CLASSIFIED_CS, SELECTED_CS = "classified.cs", "selected.cs"
 DUPLICATE = "polargmmDuplicate"
 #: In a map's input, 0 for a particle whose class has no signal. It is in no fingerprint.
 HAS_SIGNAL = "polargmmClassHasSignal"
-MIRRORED = "polargmmMirrored"
 REASON = "polargmmRejection"
 STATE = "polargmmState"
 STATE_PROBABILITY = "polargmmStateProbability"
@@ -65,20 +65,23 @@ def write_classified(
     kept = found.labels >= 0
     table = without(source.table, *_OF_EARLIER_RUNS)
     table["rlnClassNumber"] = as_bytes(found.labels + 1)
-    table["rlnAnglePsi"], origins, confidence = pool.together(
+    psi, origins, confidence = pool.together(
         lambda: as_bytes(np.degrees(np.angle(np.exp(1j * found.psi.astype(float))))),
         lambda: _origin_columns(source, found.origins),
         lambda: as_bytes(found.confidence),
     )
-    table.update(origins, rlnMaxValueProbDistribution=confidence)
+    poses = {"rlnAnglePsi": psi, **origins}
     # With a new psi, the other two angles of a 3D pose would describe a pose that nobody found.
     for label in table.keys() & {"rlnAngleRot", "rlnAngleTilt"}:
-        table[label] = as_bytes(0.0).repeat(len(kept))
+        poses[label] = as_bytes(0.0).repeat(len(kept))
+    if result.no_alignment:  # the input's own columns stay as they are
+        poses = without(poses, *table)
+    table.update(poses, rlnMaxValueProbDistribution=confidence)
     if result.filaments:
         _complete_priors(table)
     if result.duplicate_distance:
         table[DUPLICATE] = as_bytes(found.duplicate)
-    if mirror:
+    if mirror or (result.no_alignment and found.mirrored.any()):
         table[MIRRORED] = as_bytes(found.mirrored)
     figures = {label: getattr(found, name) for name, label in JUDGEMENTS.items()}
     figures = {label: values for label, values in figures.items() if values is not None}

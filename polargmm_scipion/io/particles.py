@@ -28,6 +28,7 @@ from .metadata import (
     split_groups,
 )
 from .picks import read_picks
+from .poses import read_angles
 from .resampling import SAME_SIZE, CommonGrid
 from .stacks import FORMATS, StackImages, marked_as_stack, open_stack, split_format
 from .star import read_blocks
@@ -125,6 +126,7 @@ def interpret(
         origins = optics.read_origins(metadata, own, grid.pixel_size, can_ignore=not for_map)
     used, groups = np.unique(metadata.groups, return_inverse=True)
     picks, remarks = read_picks(metadata, can_be_filaments=not for_map)
+    picks.update(read_angles(metadata))
     signs = np.where(metadata.numbers(SIGN) < 0, -1, 1) if SIGN in metadata else None
     particles = Particles(images, grid.pixel_size, ctf, groups, origins, **picks, signs=signs)
     particles = replace(particles, group_names=metadata.optics["rlnOpticsGroup"][used].astype(str))
