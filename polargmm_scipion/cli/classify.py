@@ -3,6 +3,7 @@
     polargmm classify particles.star --out run1 --diameter 180
     polargmm classify run1/selected.star --out run2 --classes 100
     polargmm classify more.star --out run3 --references run2 --align-only
+    polargmm classify one_view.star --out states --classes 4 --no-alignment
     mpirun -np 8 polargmm classify particles.star --out run4 --classes 200 --resume
 
 Start with DIR/report.html. DIR/selected.star has the particles of the good classes.
@@ -38,6 +39,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, metavar="N", help="the same seed gives the same result (default: 0)")
     add("--mirror", action="store_true", help="also search mirror images, which RELION cannot hold")
+    add(
+        "--no-alignment",
+        action="store_true",
+        help="keep the input's angles and shifts, and only sort the particles into classes",
+    )
     add(
         "--average-pixel-size",
         type=float,
@@ -86,6 +92,8 @@ def run(args: argparse.Namespace) -> None:
     job = options.job_from(args)
     given = {field.name: getattr(args, field.name, None) for field in fields(Settings)}
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
+    if args.no_alignment and args.ignore_shifts:
+        raise InputError("--no-alignment keeps the input's shifts; leave out --ignore-shifts")
     if args.references is not None:
         start, files = read_references(args.references, args.reference_pixel_size)
         job.run(Classify(settings, start, files, args.name))

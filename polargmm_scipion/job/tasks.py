@@ -64,9 +64,14 @@ class Classify:
 
     def check(self, particles: Particles) -> list[str]:
         self.settings.check_box(particles.box, particles.pixel_size)
+        self.settings.check_poses(particles)
         notes = []
+        if self.settings.no_alignment:
+            notes.append("No alignment: every particle keeps the input's angle and shift.")
         if self.start is not None:
-            verb = "Aligning to" if self.settings.align_only else "Starting from"
+            verb = "Starting from"
+            if self.settings.align_only:
+                verb = "Assigning to" if self.settings.no_alignment else "Aligning to"
             references = counted(len(self.start.averages), "reference")
             notes.append(f"{verb} {references} of {self.start.pixel_size:g} Å per pixel.")
         helical = particles.tubes is not None and particles.psi_priors is not None
@@ -145,8 +150,9 @@ class Classify:
             lines.append(f"Compared {result.diameter:.0f} Å of each segment (--diameter sets it).")
         if chosen := result.chosen_class_count:
             lines.append(f"{chosen_classes(chosen)} (--classes sets it).")
-        if wanted and count < wanted and not self.settings.align_only:
-            lines.append(f"The particles fill only {count:,} of the {wanted:,} classes asked for.")
+        filled = np.count_nonzero(classes.sizes)
+        if wanted and filled < wanted and not self.settings.align_only:
+            lines.append(f"The particles fill only {filled:,} of the {wanted:,} classes asked for.")
         lines += [*findings(result), *(f"Warning: {line}" for line in cautions)]
         lines += [
             f"{counted(kept, 'particle')} in {counted(count, 'class')}: {home / 'particles.star'}",
