@@ -14,9 +14,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..engine.inputs import Images
+from ..io import Table
+from ..io.poses import MIRRORED
 
 SAMPLE = 1000  # particles that `detect_convention` looks at
 CYCLES = 8  # per box; a particle's outline, which is all that a mean of different views keeps
+_POLE = 1e-7  # the sine of a tilt that a stored matrix cannot tell from 0
 
 
 class Convention(IntEnum):
@@ -67,6 +70,18 @@ def origins_2d(matrices: np.ndarray, convention: Convention) -> np.ndarray:
 def origins_projection(matrices: np.ndarray) -> np.ndarray:
     """Return the (n, 2) origins of a projection alignment, on which all plugins agree."""
     return np.einsum("nij,ni->nj", matrices[:, :3, :2], matrices[:, :3, 3])
+
+
+def angle_columns(matrices: np.ndarray, is_projection: bool) -> Table:
+    """Return the STAR columns for the in-plane angles of (n, 4, 4) matrices, and for 2D mirrors."""
+    in_plane = np.arctan2(matrices[:, 1, 0], matrices[:, 1, 1])
+    if not is_projection:
+        mirrored = np.linalg.det(matrices[:, :2, :2]) < 0
+        return {"rlnAnglePsi": np.degrees(in_plane), MIRRORED: mirrored}
+    # The third row begins with sin(tilt) (-cos psi, sin psi). At a pole, rot is taken to be 0.
+    tilted = -matrices[:, 2, 0] + 1j * matrices[:, 2, 1]
+    psi = np.where(np.abs(tilted) > _POLE, np.angle(tilted), in_plane)
+    return {"rlnAnglePsi": np.degrees(psi)}
 
 
 def detect_convention(matrices: np.ndarray, images: Images) -> Convention:

@@ -14,7 +14,7 @@ from polargmm_scipion.convert import poses
 from polargmm_scipion.convert.export import export_particles
 from polargmm_scipion.convert.poses import Convention
 from polargmm_scipion.io import read_particles, read_star
-from polargmm_scipion.io.outputs import HAS_SIGNAL
+from polargmm_scipion.io.outputs import HAS_SIGNAL, MIRRORED
 
 from .helpers import correlation, new_input, row_of, simulated, xmipp_average, xmipp_metadata
 
@@ -103,6 +103,36 @@ def test_shifts_of_a_3d_refinement_are_read_as_relions_plugin_reads_them(project
     source = new_input(project, simulation, with_poses(matrices, ALIGN_PROJ))
     origins = exported(source, tmp_path).origins * simulation.pixel_size
     np.testing.assert_allclose(origins, relion_origins(source, tmp_path)[1], atol=1e-3)
+
+
+@pytest.mark.parametrize("alignment", [ALIGN_2D, ALIGN_PROJ])
+def test_in_plane_angles_are_read_as_relions_plugin_reads_them(project, tmp_path, alignment):
+    angles = np.random.default_rng(0).uniform(-3, 3, (20, 3))
+    if alignment == ALIGN_2D:
+        angles[:, 1] = 0
+    matrices = np.array([euler_matrix(*each, "szyz") for each in angles])
+    source = new_input(project, simulated(count=20), with_poses(matrices, alignment))
+    expected = relion_origins(source, tmp_path)[0]["rlnAnglePsi"].astype(float)
+    columns = poses.angle_columns(matrices, alignment == ALIGN_PROJ)
+    turn = np.exp(1j * np.radians(columns["rlnAnglePsi"] - expected))
+    np.testing.assert_allclose(turn, 1, atol=1e-5)
+    assert (MIRRORED in columns) == (alignment == ALIGN_2D)
+
+
+@pytest.mark.parametrize("tilt, psi", [(0, 0.7), (np.pi, 0.3)])
+def test_at_a_pole_psi_takes_the_whole_turn(tilt, psi):
+    texts = poses.to_projection_matrices(np.array([[0.2, tilt, 0.5]]), np.zeros((1, 2)))
+    columns = poses.angle_columns(poses.parse_matrices(texts), is_projection=True)
+    assert columns["rlnAnglePsi"] == pytest.approx(np.degrees(psi))
+
+
+def test_angles_and_mirrors_survive_the_round_trip():
+    psi = np.linspace(-3, 3, 8)
+    mirrored = np.arange(8) % 2 == 1
+    texts = poses.to_matrices(psi, np.ones((8, 2)), mirrored, Convention.SCIPION)
+    columns = poses.angle_columns(poses.parse_matrices(texts), is_projection=False)
+    np.testing.assert_allclose(columns["rlnAnglePsi"], np.degrees(psi), atol=1e-5)
+    np.testing.assert_array_equal(columns[MIRRORED], mirrored)
 
 
 def test_optics_groups_phase_plates_and_phase_flipping_reach_the_engine(project, tmp_path):
