@@ -113,6 +113,7 @@ class ClassSchedule(Schedule):
         self._classes = classes
         self._bands = bands
         self._stops_early = iterations is None
+        self._has_skipped = False
         self._settling_starts = self.limit - ITERATIONS_TO_SHOW
         self._merging_starts = self._settling_starts - MERGE_ROUNDS * ITERATIONS_TO_SHOW
 
@@ -158,6 +159,7 @@ class ClassSchedule(Schedule):
         """Begin there, for classes that an earlier fit has found. They need no spare ones."""
         self.phase = Phase.SHARPENING
         self.merges_left = 0
+        self._has_skipped = True
 
     def may_split(self, band: int) -> bool:
         """Tell whether a SPLIT_AND_MERGE can follow an iteration in this band."""
@@ -203,8 +205,9 @@ class ClassSchedule(Schedule):
 
     def _step_by_deadline(self, progress: Progress) -> Step | None:
         if self.iteration >= self._settling_starts and self.phase is not Phase.SETTLING:
+            may_lack_classes = self._has_skipped and self.may_split(progress.band)
             self.phase = Phase.SETTLING
-            if self.merges_left:
+            if self.merges_left or may_lack_classes:
                 self.merges_left = 0
                 return Step.SPLIT_AND_MERGE
         if self.iteration >= self._merging_starts and self.merges_left:
