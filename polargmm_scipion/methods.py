@@ -87,14 +87,20 @@ def _sorting(
         way = f"by {counted(iterations, 'iteration')} of expectation maximisation"
     else:
         way = "by comparison with fixed references"
+    verb = "took" if result.no_alignment else "aligned"
     return (
-        f"With {program(version)}, we aligned {particles} of {input_tag} and sorted them into "
+        f"With {program(version)}, we {verb} {particles} of {input_tag} and sorted them into "
         f"{classes}, {classes_tag}, {way} on steerable principal components, with the {model} "
         "model."
     )
 
 
 def _search(result: Classification) -> str:
+    if result.no_alignment:
+        return (
+            f"The diameter was {result.diameter:.0f} Å, the particles kept their earlier poses, "
+            f"and the sorting used detail to a band limit of {result.band_limit:.1f} Å."
+        )
     shifts = "no shifts were searched"
     if result.max_shift:
         shifts = f"shifts of up to {result.max_shift:.0f} Å were searched"

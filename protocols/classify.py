@@ -111,11 +111,15 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
             "duplicate_distance": self.duplicateDistance.get(),
             "filaments": fields.FILAMENTS[self.getEnumText("filaments")],
             "average_pixel_size": self.getAttributeValue("averagePixelSize"),
+            "no_alignment": bool(self.noAlignment),
         }
 
     def _needsPicks(self) -> bool:
         settings = self._settings()
         return bool(settings["duplicate_distance"] or settings["filaments"])
+
+    def _needsAngles(self) -> bool:
+        return bool(self.noAlignment)
 
     def _options(self, **changes: Any) -> list[str]:
         """Return the options that decide the result."""
@@ -198,11 +202,13 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
         origin = "the default for filaments" if result.filaments else "estimated"
         if self.particleDiameter.hasValue():
             origin = "given"
+        shifts = f"shifts of up to {result.max_shift:.0f} Å"
+        if result.no_alignment:
+            shifts = "the input's poses were kept"
         lines = [
             *(f"*Warning:* {line}" for line in findings.warnings(result)),
             *findings.findings(result, numbers),
-            f"Diameter {result.diameter:.0f} Å ({origin}); shifts of up to "
-            f"{result.max_shift:.0f} Å.",
+            f"Diameter {result.diameter:.0f} Å ({origin}); {shifts}.",
         ]
         if result.chosen_class_count:
             lines.append(f"{findings.chosen_classes(result.chosen_class_count)}.")
@@ -220,10 +226,21 @@ class ProtPolarGMMClassify2D(ProtPolarGMMParticles, ProtClassify2D):
                 "RELION cannot store a mirror; switch the mirror search off, "
                 "or store shifts for Scipion and Xmipp"
             )
+        if self.noAlignment:
+            self._checkPoses()
         if self.numberOfMpi.get() > 1 and find_spec("mpi4py") is None:
             raise InputError("several MPI processes need mpi4py; run: scipion3 pip install mpi4py")
         if self.cacheGb.get(0) < 0:
             raise InputError(f"the cache is {self.cacheGb} GB; give 0 or more")
+
+    def _checkPoses(self) -> None:
+        particles = self.inputParticles.get()
+        if not (particles.hasAlignment2D() or particles.hasAlignmentProj()):
+            raise InputError(
+                "the input has no poses to keep; give the particles of aligned classes"
+            )
+        if self.inputShifts.get() == fields.SHIFTS_IGNORED:
+            raise InputError("the input's poses cannot be kept while its shifts are ignored")
 
     def _summary(self) -> list[str]:
         if not len(getattr(self, "outputClasses", ())):

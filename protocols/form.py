@@ -200,6 +200,19 @@ def add_search(form: Form) -> None:
     add_ctf(form)
 
 
+def add_no_alignment(form: Form) -> None:
+    _add(
+        form,
+        "noAlignment",
+        params.BooleanParam,
+        "No alignment",
+        "Keeps every particle's angle and shift, and only sorts them into classes, as for the "
+        "states of one view. Give the particles of aligned classes, such as *outputParticles* of "
+        "*select classes*; *outputSelected* has no angles.",
+        default=False,
+    )
+
+
 def add_ctf(form: Form, unless: str = "") -> None:
     _add(
         form,
@@ -253,7 +266,7 @@ def add_model(form: Form) -> None:
         "RELION cannot.",
         default=False,
     )
-    add_seed(form)
+    add_no_alignment(form)
     group = form.addGroup("The paper's model and parameters", expertLevel=LEVEL_ADVANCED)
     _add(
         group,
@@ -399,4 +412,5 @@ def add_resources(form: Form) -> None:
         "Cache in memory (GB)",
         "For each MPI process. Empty: 1 GB.",
     )
+    add_seed(form)
     form.addParallelSection(threads=4, mpi=1)

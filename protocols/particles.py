@@ -70,12 +70,17 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
         """Tell whether the form asks for something that takes coordinates or filaments' priors."""
         return False
 
+    def _needsAngles(self) -> bool:
+        return False
+
     def _insertConvertStep(self) -> list[Any]:
         """Insert the export, and return a key that changes whenever its result may."""
         status = os.stat(self.inputParticles.get().getFileName())
         key = [*self._inputKey(), status.st_size, status.st_mtime_ns]
         if self._needsPicks():
             key.append("picks")
+        if self._needsAngles():
+            key.append("angles")
         self._insertFunctionStep(self.convertInputStep, key, needsGPU=False)
         return key
 
@@ -96,6 +101,7 @@ class ProtPolarGMMParticles(ProtPolarGMMBase):
             convention=Convention(shifts) if shifts < len(Convention) else None,
             need_picks=self._needsPicks(),
             imported=self._importedStar(),
+            use_angles=self._needsAngles(),
         )
         np.save(job.ids, ids)
 

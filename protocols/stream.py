@@ -243,11 +243,11 @@ class ProtPolarGMMStream2D(ProtPolarGMMAlign2D, ProtStreamingBase):
             "threads": self.numberOfThreads.get(),
         }
         command = ["reconstruct", str(job.out), f"--out={out}", "--resume", "--overwrite"]
-        heading = f"The map from {counted(done.fitted, 'pick')}"
+        heading = f"From {counted(done.fitted, 'pick')}"
         try:
             self._runPolargmm(command + command_options(options), out / maps.ARCHIVE)
         except JobFailed as error:
-            self.mapSummary.set(f"{heading} could not be made: {error}")
+            self.mapSummary.set(f"{heading}, no map could be made: {error}")
         else:
             result = maps.load_reconstruction(out / maps.ARCHIVE)
             verdict = map_findings(result)[0]

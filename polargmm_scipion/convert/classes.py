@@ -63,7 +63,7 @@ def describe_classes(
     """Return the classes that have members, with their averages and figures but without those."""
     items = []
     for index in np.flatnonzero(result.classes.sizes).tolist():
-        item = _describe_class(result, index, int(numbers[index]), stack, like)
+        item = describe_class(result, index, int(numbers[index]), stack, like)
         setattr(item, NUMBERING, String(numbering))
         items.append(item)
     return items
@@ -88,9 +88,10 @@ def member_rows(
     return members
 
 
-def _describe_class(
+def describe_class(
     result: Classification, index: int, number: int, stack: Path, like: SetOfParticles
 ) -> Class2D:
+    """Return class `index` under the id `number`."""
     classes = result.classes
     share = classes.sizes[index] / classes.sizes.sum()
     average = Particle(location=(index + 1, str(stack)))

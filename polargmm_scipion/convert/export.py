@@ -13,7 +13,7 @@ from ..engine.inputs import Images
 from ..errors import InputError
 from ..io import Table, open_images, read_star, write_star
 from ..io.columns import as_bytes, as_text, without
-from ..io.outputs import HAS_SIGNAL, MIRRORED
+from ..io.outputs import HAS_SIGNAL
 from . import optics, picks, poses
 from .poses import Convention
 from .tables import SetTable
@@ -56,12 +56,14 @@ def export_particles(
     imported: Path | None = None,
     columns: Table | None = None,
     use_tubes: bool = True,
+    use_angles: bool = False,
 ) -> np.ndarray:
     """Write the enabled particles, or those with the ids in `only`, and return each row's id.
 
     `convention` is that of an incoming 2D alignment; None finds it from the images. `imported` is
     the STAR file that the particles came from. `columns` are written too. Without `use_tubes`,
-    nothing says which filament a particle is from.
+    nothing says which filament a particle is from. An alignment gives its angles only with
+    `use_angles`.
 
     Release 0.1 exported no picks. If `path` holds its export of these same particles, none are
     added unless `need_picks`, since its job could then no longer resume. Nor are the names
@@ -84,8 +86,11 @@ def export_particles(
     rows.update(columns or {})
     aligned = particles.hasAlignment2D() or particles.hasAlignmentProj()
     if use_shifts and aligned and MATRIX in items:
-        origins = _origins(particles, poses.parse_matrices(items[MATRIX]), images, convention)
+        matrices = poses.parse_matrices(items[MATRIX])
+        origins = _origins(particles, matrices, images, convention)
         rows["rlnOriginXAngst"], rows["rlnOriginYAngst"] = pixel_size * origins.T
+        if use_angles:
+            rows.update(poses.angle_columns(matrices, particles.hasAlignmentProj()))
     places = picks.describe(items, imported)
     if not use_tubes:
         places.pop("rlnHelicalTubeID", None)
@@ -117,8 +122,7 @@ def export_classified(
     numbers = items["_classId"].astype(int)
     columns = {
         "rlnClassNumber": numbers,
-        "rlnAnglePsi": np.degrees(np.arctan2(matrices[:, 1, 0], matrices[:, 1, 1])),
-        MIRRORED: np.linalg.det(matrices[:, :2, :2]) < 0,
+        **poses.angle_columns(matrices, is_projection=False),
         "rlnSelected": items[good].astype(bool),
         HAS_SIGNAL: ~np.isin(numbers, without_signal),
     }

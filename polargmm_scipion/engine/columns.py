@@ -22,3 +22,8 @@ def put(table: Sequence[np.ndarray], rows: np.ndarray, values: Sequence[np.ndarr
 def take(table: Columns, rows: np.ndarray | slice) -> Columns:
     """Return some rows of each column."""
     return type(table)(*(column[rows] for column in table))
+
+
+def thinned(rows: np.ndarray, count: int) -> np.ndarray:
+    """Return up to `count` evenly spaced `rows`."""
+    return rows[:: max(rows.size - 1, 0) // count + 1]

@@ -17,6 +17,7 @@ from ..engine.results import Assignments
 #: Of the new particles, and of the particles that the stream's classes were fitted on, at most.
 TRIAL_PARTICLES = 1000
 TRIAL_SHARE = 1 / 2
+TRIAL_CLASS_SIZE = 50  # on average, at the least
 #: A trial class is new if its typical member earns this many nats more there, and this share more.
 #: Another molecule gained 3 to 60 nats and 130% or more, on seven pairs of specimens.
 LEAST_GAIN = 2.0
@@ -44,6 +45,11 @@ class Change:
 
 def trial_size(fitted: int) -> int:
     return max(min(TRIAL_PARTICLES, round(TRIAL_SHARE * fitted)), 1)
+
+
+def trial_classes(wanted: int | None, count: int) -> int | None:
+    """More classes than the user has `wanted` would explain any `count` particles better."""
+    return None if wanted is None else min(wanted, max(count // TRIAL_CLASS_SIZE, 1))
 
 
 def find_change(trial: Classification, assigned: Assignments) -> Change | None:

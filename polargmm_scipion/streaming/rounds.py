@@ -14,11 +14,10 @@ from typing import Any, Callable, NamedTuple
 import numpy as np
 
 from ..engine import Classification, Settings
-from ..engine.class_count import SMALLEST_MEAN_SIZE
-from ..engine.preparation.measures import thinned
+from ..engine.columns import thinned
 from ..io import load_result, save_model
 from ..job.files import JobFiles
-from .change import Change, find_change, trial_size
+from .change import Change, find_change, trial_classes, trial_size
 from .class_ids import continued_ids
 from .progress import Assigned, Progress
 
@@ -99,12 +98,11 @@ class Rounds:
         new = new.take(new.found.labels >= 0)
         if self.settings.align_only or self.settings.model == "polar" or not len(new.ids):
             return None
-        classes = self.settings.classes
         job = JobFiles(self.folder / "trial")
         trial = self.attempt(
             job,
             new.ids,
-            classes=classes and min(classes, max(len(new.ids) // SMALLEST_MEAN_SIZE, 1)),
+            classes=trial_classes(self.settings.classes, len(new.ids)),
             diameter=fit.diameter,
             max_shift=fit.max_shift,
         )

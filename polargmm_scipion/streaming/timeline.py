@@ -14,7 +14,7 @@ from ..engine import Classification
 #: Of the yield so far: under this, that of new picks has fallen. Batches of 240 picks of
 #: beta-galactosidase differ by up to a fifth.
 FALLEN_YIELD = 2 / 3
-FEWEST_FOR_A_YIELD = 100  # picks; by chance, fewer would often seem to have fallen
+FEWEST_FOR_A_YIELD = 50  # picks; by chance, fewer would often seem to have fallen
 
 
 def _column(kind: type) -> Any:

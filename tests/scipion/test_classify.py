@@ -27,6 +27,7 @@ from .helpers import (
     members,
     new,
     new_input,
+    output,
     pixels,
     purity,
     resume,
@@ -117,6 +118,34 @@ def test_xmipp_rebuilds_the_averages_from_plain_and_mirrored_matrices(project):
     for item in protocol.outputClasses:
         rebuilt = xmipp_average(xmipp_metadata(item))
         assert correlation(rebuilt, pixels(item.getRepresentative())) > 0.98
+
+
+def test_the_selection_has_shifts_alone_and_the_recommended_averages(classified):
+    ids, result = classified.getResult()
+    assert 0 < len(classified.outputSelected) == result.kept.sum() < 380
+    rows = np.flatnonzero(result.kept)
+    for row, particle in zip(rows, classified.outputSelected):
+        expected = np.eye(4)
+        expected[:2, 3] = result.particles.origins[row]
+        assert particle.getObjId() == ids[row]
+        np.testing.assert_allclose(particle.getTransform().getMatrix(), expected, atol=1e-4)
+    recommended = np.flatnonzero(result.classes.selected)
+    assert [each.getObjId() - 1 for each in classified.outputAverages] == recommended.tolist()
+    last = classified.outputAverages[int(recommended[-1]) + 1]
+    np.testing.assert_array_equal(pixels(last), result.classes.averages[recommended[-1]])
+
+
+def test_without_alignment_every_matrix_stays(project, classified, selected):
+    values = {"numberOfClasses": 3, "particleDiameter": 190, "noAlignment": True}
+    raw = new(project, ProtPolarGMMClassify2D, inputParticles=classified.inputParticles, **values)
+    assert "no poses to keep" in raw.validate()[0]
+    aligned = output(selected, "outputParticles")
+    again = run(project, ProtPolarGMMClassify2D, inputParticles=aligned, **values)
+    before, after = (
+        [particle.getTransform().getMatrix().copy() for particle in protocol.outputParticles]
+        for protocol in (selected, again)
+    )
+    np.testing.assert_allclose(after, before, atol=1e-3)
 
 
 def test_continue_never_keeps_stale_outputs(project):

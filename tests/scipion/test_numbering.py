@@ -43,7 +43,7 @@ class Source:
             averages.data[:] *= gain
         parts = []
         for number, index in enumerate(np.roll(np.flatnonzero(result.classes.sizes), turn), 1):
-            item = describe_class(result, int(index), number, 1, stack, aligned)
+            item = describe_class(result, int(index), number, stack, aligned)
             item.setEnabled(number != disabled)
             if token:
                 setattr(item, NUMBERING, String(token))

@@ -75,7 +75,7 @@ def test_the_cut_travels_with_the_classes(project, classified):
     result = replace(load_result(job.out / "result.npz"), cut=0.07)
     ids, parts = np.load(job.ids), []
     for index in range(len(result.classes.sizes)):
-        item = describe_class(result, index, index + 1, 1, job.out / "classes.mrcs", aligned)
+        item = describe_class(result, index, index + 1, job.out / "classes.mrcs", aligned)
         parts.append((item, Rows(SetTable.of(aligned), ids[result.particles.labels == index], {})))
     classes = write_classes(Path("cut.sqlite"), classified.inputParticles, aligned, parts)
 

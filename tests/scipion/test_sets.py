@@ -9,11 +9,15 @@ import pytest
 from pwem.objects import Particle, SetOfParticles
 
 from polargmm_scipion.convert import publish
+from polargmm_scipion.convert.arrivals import Arrivals
 from polargmm_scipion.convert.sets import new_class, write_classes, write_particles
 from polargmm_scipion.convert.tables import ENABLED, Rows, SetTable
 from polargmm_scipion.errors import InputError
 
 from .helpers import id_of, members, new_input, row_of, simulated
+
+GROWING = publish.Publication(growing=True)
+ADDING = publish.Publication(growing=True, adding=True)
 
 
 def first_rows(source, count, **changes):
@@ -77,11 +81,11 @@ def test_another_layout_gives_the_same_through_scipions_api(project, tmp_path, c
 
 def test_a_reader_follows_a_growing_set_that_is_never_closed(project, tmp_path):
     source, path = new_input(project, simulated(count=9)).get(), tmp_path / "out.sqlite"
-    write_particles(path, source, [first_rows(source, 3)], growing=True).close()
+    write_particles(path, source, [first_rows(source, 3)], publication=GROWING).close()
     reader = SetOfParticles(filename=str(path))
     last = max(particle.getObjCreation() for particle in reader)
 
-    grown = write_particles(path, source, [first_rows(source, 5)], growing=True)
+    grown = write_particles(path, source, [first_rows(source, 5)], publication=GROWING)
     reader.loadAllProperties()
     assert reader.isStreamOpen() and reader.getSize() == 5 and reader.getFileName() == str(path)
     newer = reader.iterItems(where=f'creation>"{last}"')  # as Xmipp's streaming protocols ask
@@ -102,3 +106,66 @@ def test_a_reader_that_never_lets_go_does_not_stop_publication(project, tmp_path
     next(reading)
     assert len(write_particles(path, source, [first_rows(source, 9)])) == 9
     assert len(list(reading)) == 3
+
+
+@pytest.mark.parametrize("is_busy", [False, True])
+def test_added_particles_come_later_and_never_twice(project, tmp_path, monkeypatch, is_busy):
+    monkeypatch.setattr(publish, "PATIENCE", 0.01)
+    source, path = new_input(project, simulated(count=9)).get(), tmp_path / "out.sqlite"
+
+    def add(rows, number):
+        chosen = Rows(
+            SetTable.of(source), id_of(np.array(rows)), {"_classId": [number] * len(rows)}
+        )
+        return write_particles(path, source, [chosen], publication=ADDING)
+
+    add([], 0).close()
+    reading = iter(first := add([4, 5], 1))
+    last = next(reading).getObjCreation()
+    if not is_busy:
+        first.close()
+    grown = add([0, 5, 8], 2)
+    assert {row_of(each): each.getClassId() for each in grown} == {0: 2, 4: 1, 5: 1, 8: 2}
+    assert [row_of(each) for each in grown.iterItems(where=f'creation>"{last}"')] == [0, 8]
+
+
+def test_members_join_old_classes_and_found_new_ones(project, tmp_path):
+    pointer = new_input(project, simulated(count=9))
+    source, path = pointer.get(), tmp_path / "classes.sqlite"
+    average = Particle(location=source.getFirstItem().getLocation())
+    source.close()
+
+    def add(rows_of_classes):
+        parts = [
+            (
+                new_class(number, source, average),
+                Rows(SetTable.of(source), id_of(np.array(rows)), {}),
+            )
+            for number, rows in rows_of_classes.items()
+        ]
+        return write_classes(path, pointer, source, parts, publication=ADDING)
+
+    add({1: [0, 1], 3: [2]}).close()
+    classes = add({1: [], 2: [3], 3: [4, 5]})
+    assert members(classes) == {1: [2, 5], 2: [11], 3: [8, 14, 17]}
+    assert SetTable.of(classes).read("_size")["_size"].tolist() == [2, 1, 3]
+
+
+def test_arrivals_finds_ids_among_the_old_and_waits_for_a_stack(project):
+    source = new_input(project, simulated(count=9), lambda _, p: p.setEnabled(row_of(p) != 7)).get()
+    stack = Path(source.getFirstItem().getFileName())
+    source.close()
+    hidden = stack.rename(stack.with_suffix(".part"))
+    patient, hasty = (Arrivals(SetTable.of(source), id_of(np.r_[0, 5]), s) for s in (1000, 0))
+    expected = id_of(np.r_[1:5, 6, 8]).tolist()
+    patient.look()
+    hasty.look()
+    assert (patient.ids.tolist(), patient.waiting.tolist()) == ([], expected)
+    assert (hasty.ids.tolist(), hasty.readable.tolist()) == (expected, [])
+
+    hidden.rename(stack)
+    patient.look()
+    assert (patient.readable.tolist(), patient.waiting.tolist()) == (expected, [])
+    patient.clear()
+    patient.look()
+    assert not len(patient.ids)

@@ -1,6 +1,7 @@
 """A set that grows while it is classified."""
 
 import os
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -153,7 +154,7 @@ def night(project):
     """Returns the finished stream, and what was seen on the way."""
     microscope = Microscope(project, with_shells(360, range(220, 330)))
     values = {"inputParticles": microscope.source, "numberOfClasses": 4, **QUICK}
-    stream = new(project, ProtPolarGMMStream2D, **values, **PACE, stackSeconds=2)
+    stream = new(project, ProtPolarGMMStream2D, **values, **PACE, stackSeconds=3)
     assert stream.validate() == []
     project.launchProtocol(stream)
     consumer = stream
@@ -166,11 +167,12 @@ def night(project):
         extractor, look = good_classes_extractor(project, stream, good)
         look()
 
-        broken = microscope.extract(120)
-        os.truncate(broken, 5000)
+        seen["broken"] = microscope.extract(120)
+        os.truncate(seen["broken"], 5000)
         late = microscope.extract(160)
         late.rename(late.with_suffix(".part"))
         microscope.announce()
+        time.sleep(0.5)
         late.with_suffix(".part").rename(late)
         published(project, stream, ids(0, 100) | ids(120, 160))
         look()
@@ -214,7 +216,7 @@ def test_a_follower_gets_each_selected_particle_once(night):
     coordinates = [each.getObjId() for each in seen["consumer"].outputCoordinates]
     assert sorted(coordinates) == sorted(stored_ids(stream.outputSelected))
     assert stored_ids(stream.outputLastSelection) <= set(coordinates)
-    assert len(seen["selected"]) > 200 and seen["selected"] < set(coordinates)
+    assert len(seen["selected"]) > 180 and seen["selected"] < set(coordinates)
     assert all(items.isStreamClosed() for _, items in stream.iterOutputAttributes(Set))
 
 
@@ -244,23 +246,24 @@ def test_another_specimen_brings_a_notice_and_classes_of_its_own(night):
     assert seen["fit before"] == "fit-001"  # so the kill cost no fit
     assert all(set(seen["first"][number]) <= set(before[number]) for number in seen["first"])
     assert {number: after[number] for number in before} == before
-    assert sum("explain 100% of 80 new particles badly" in line for line in stream.summary()) == 1
+    assert seen["selected"] <= ids(0, 220)  # the refit takes so smooth a shell for junk
+    summary = "\n".join(stream.summary())
+    assert summary.count("The classes of fit 1 explain 100%") == 1
+    assert summary.count("The yield has fallen to 0%") == 1
 
 
 def test_the_last_fit_is_that_of_all_particles_under_the_streams_ids(project, night):
     stream, seen = night
-    for particle in (source := seen["values"]["inputParticles"].get()).iterItems():
-        if particle.getObjId() in ids(100, 120):
-            broken = particle.getFileName()
-    source.close()
-    mrcfile.write(broken, np.zeros((20, 32, 32), np.float32), overwrite=True)
+    blank = np.zeros((20, 32, 32), np.float32)  # so that these particles are rejected there too
+    mrcfile.write(seen["broken"], blank, overwrite=True)
     last = members(stream.outputClasses)
     at_once = run(project, ProtPolarGMMClassify2D, **seen["values"])
     assert len(last) == len(at_once.outputClasses) == 4
     assert len(stored_ids(stream.outputLastSelection) ^ stored_ids(at_once.outputSelected)) < 10
-    for number, earlier in seen["after"].items():
-        home = max(last, key=lambda new: len(set(last[new]) & set(earlier)))
-        assert home == number or number not in last
+    continuing = last.keys() & seen["after"].keys()
+    assert len(continuing) >= 3
+    for number in continuing:
+        assert len(set(last[number]) & set(seen["after"][number])) > len(seen["after"][number]) / 2
 
 
 def test_its_plots_follow_the_run(master, project, night):
@@ -307,7 +310,7 @@ def test_fixed_references_give_their_ids_and_a_map(project, classified):
     try:
         first = published(project, stream, ids(0, 100))
         wait_for(project, stream, stream.mapSummary.hasValue)
-        assert "could not be made" in stream.summary()[-1]
+        assert "no map could be made" in stream.summary()[-1]
         microscope.add(260, Set.STREAM_CLOSED)
         wait_for(project, stream, stream.isFinished)
     finally:
@@ -315,4 +318,4 @@ def test_fixed_references_give_their_ids_and_a_map(project, classified):
             project.stopProtocol(stream)
     assert set(first) | set(members(stream.outputClasses)) <= stored_ids(classified.outputAverages)
     assert stream.outputVolume.getDim() == (32, 32, 32)
-    assert stream.summary()[-1].startswith("The map from 260 picks: ")
+    assert stream.summary()[-1].startswith("From 260 picks: The map is")

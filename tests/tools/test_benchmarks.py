@@ -150,3 +150,9 @@ def test_scale_repeats_images(tmp_path):
     assert row(rows, "100")[:2] == ["24", "2"]
     classified = read_star(tmp_path / "kept/30x24-as-100-classes/particles.star")["particles"]
     assert (len(classified["rlnImageName"]), len(set(classified["rlnImageName"]))) == (100, 30)
+
+
+def test_stream_times_a_fit_and_an_update(tmp_path):
+    options = "--sizes 60 --updates 20 --distinct 30 --box 24 --classes 2 --seconds 1 --threads 1"
+    rows, _ = benchmark("stream.py", options, tmp_path)
+    assert row(rows, "fit")[:2] == ["60", "60"] and row(rows, "update")[:2] == ["80", "20"]

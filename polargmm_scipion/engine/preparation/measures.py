@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ..columns import thinned
 from ..operators.fourier import power
 from ..operators.packing import transformed
 from ..parallel.pool import Pool, blocks
@@ -129,8 +130,3 @@ class Surveyor:
             coarse=coarse.ring_means(power(spectra)) / 2,
             contrast=(corrected @ self._blobs.conj().T).real,
         )
-
-
-def thinned(rows: np.ndarray, count: int) -> np.ndarray:
-    """Return up to `count` evenly spaced `rows`."""
-    return rows[:: max(rows.size - 1, 0) // count + 1]

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..columns import thinned
 from ..operators.statistics import FALSE_ALARMS
 from ..parallel.pool import blocks
 from .coordinates import numbered
-from .measures import Measures, Surveyor, thinned
+from .measures import Measures, Surveyor
 
 BAND_STEP = 1.6  # in frequency, from one band to the next; a judgement, which gives 7 in 64 pixels
 #: The standard deviation of the micrographs' effects, in any band, above which they count. Defocus

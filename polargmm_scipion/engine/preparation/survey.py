@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..columns import thinned
 from ..parallel.pool import Pool, blocks
 from .contrast import contrast_signs
 from .lattice import SEARCHED_IMAGES, Lattice, find_lattice
 from .masks import find_mask, mask_radius
-from .measures import SURVEY_PER_GROUP, Measures, Surveyor, thinned
+from .measures import SURVEY_PER_GROUP, Measures, Surveyor
 from .micrographs import MicrographNoise, micrograph_noise
 from .noise import estimate_noise
 from .reading import READ_PIXELS, Reader
