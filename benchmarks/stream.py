@@ -135,8 +135,8 @@ class Night:
         from polargmm_scipion.convert.tables import SetTable
 
         log = Path(self._stream.getStdoutLog())
-        if log.exists() and "FAILED" in log.read_text():
-            raise SystemExit(f"the stream has failed:\n{log.read_text()[-2000:]}")
+        if log.exists() and "Last status is" in log.read_text():
+            raise SystemExit(f"the stream has ended:\n{log.read_text()[-2000:]}")
         path = self._stream._getPath("classes2D.sqlite")
         if not Path(path).exists():
             return 0
@@ -155,11 +155,10 @@ def open_set(project: Any, data: harness.Dataset) -> Any:
     source.makePathsAndClean()
     particles = source._createSetOfParticles()
     import_particles(data.folder / "particles.star", particles)
-    particles.setStreamState(Set.STREAM_OPEN)
     source._defineOutputs(outputParticles=particles)
     source.setFinished()
     source._store()
-    particles.close()
+    source._updateOutputSet("outputParticles", particles, Set.STREAM_OPEN)
     return source
 
 
