@@ -3,7 +3,7 @@ import pytest
 from scipy import fft
 
 from polargmm_scipion.engine import Particles, center
-from polargmm_scipion.engine.operators.fourier import FourierDisc
+from polargmm_scipion.engine.operators.fourier import FourierDisc, pixel_positions, soft_disc
 from polargmm_scipion.engine.parallel.pool import Pool
 from polargmm_scipion.engine.preparation.normalise import Normaliser
 from polargmm_scipion.engine.preparation.whitening import Preparation
@@ -52,6 +52,34 @@ def test_each_optics_group_gets_its_own_noise_spectrum():
     slopes = np.polyfit(np.arange(5, 24) / 48, np.log(noise[:, 4:]).T, 1)[0]
     np.testing.assert_allclose(slopes, -2 * decay, atol=0.4)
     np.testing.assert_allclose(noise[0, 4:], 1, atol=0.15)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_noise_spectrum_of_a_large_box_is_right_in_its_finest_rings(masked):
+    box = 200
+    k = np.hypot(fft.fftfreq(box)[:, None], fft.rfftfreq(box))
+    white = fft.rfft2(np.random.default_rng(0).standard_normal((40, box, box), np.float32))
+    images = fft.irfft2(white * np.exp(-3 * k))
+    if masked:
+        images *= soft_disc(np.abs(pixel_positions(box)), 85, 5)
+    prepare = Preparation(Particles(images, 1.0), 100, Pool())
+    ratios = prepare.noise[0] / np.exp(-6 * prepare.disc.ring_frequencies)
+    assert len(prepare.repairs) == masked
+    # A window spreads the last rings' power past the Nyquist frequency.
+    np.testing.assert_allclose(ratios[30:-3], np.median(ratios), rtol=0.1)
+
+
+def test_a_noisier_micrograph_of_a_large_box_is_whitened_in_its_finest_rings():
+    box = 200
+    micrographs = np.arange(48) // 12
+    k = np.hypot(fft.fftfreq(box)[:, None], fft.rfftfreq(box))
+    white = fft.rfft2(np.random.default_rng(0).standard_normal((48, box, box), np.float32))
+    white[micrographs == 0] *= np.hypot(1, 8 * np.exp(-((k / 0.1) ** 2)))
+    prepare = Preparation(Particles(fft.irfft2(white), 1.0, micrographs=micrographs), 100, Pool())
+    batch = prepare(np.arange(48), prepare.disc)
+    powers = prepare.disc.ring_means(np.abs(batch.spectra) ** 2) / batch.weights / 2
+    np.testing.assert_allclose(powers[micrographs == 0, 64:].mean(), 1, atol=0.1)
+    np.testing.assert_allclose(powers[micrographs != 0, 64:].mean(), 1, atol=0.1)
 
 
 DISC = FourierDisc(32, 1.0)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ..columns import thinned
-from ..operators.fourier import power
+from ..operators.fourier import FourierDisc, power
 from ..operators.packing import transformed
 from ..parallel.pool import Pool, blocks
 from ..shapes import OUTLINE_CYCLES, padded_weights, pixel_radii, soft_mask
@@ -19,6 +20,9 @@ from .reading import FLIPPED, PREMULTIPLIED, Reader
 #: ring, which has four frequencies, to 2%.
 SURVEY = 600
 SURVEY_PER_GROUP = 24  # at least; 10% in that ring
+#: The rings that are measured on all those images. A finer one has over fifty times the frequencies
+#: of the first, so a few images give its power.
+SURVEYED_RINGS = 64
 #: Radii, in the particle's, of the discs that tell its polarity. The large ones serve hollow
 #: particles, and the small ones a generous diameter. In a raft of apoferritin, only discs within a
 #: fifth of the best radius show the true sign well, so the steps are finer than that.
@@ -42,8 +46,9 @@ class Measures(NamedTuple):
 
     def divided(self, factors: np.ndarray) -> Measures:
         """Return these with the powers that set the noise's level divided by (n, rings) factors."""
+        background = self.background / factors[:, : self.background.shape[1]]
         coarse = self.coarse / factors[:, : self.coarse.shape[1]]
-        return self._replace(background=self.background / factors, coarse=coarse)
+        return self._replace(background=background, coarse=coarse)
 
 
 class Surveyor:
@@ -54,12 +59,14 @@ class Surveyor:
         self.pool = pool
         self.radius = diameter / 2
         self.coarse = read.disc.within(OUTLINE_CYCLES / diameter)
+        #: The rings that are measured, unless others are asked for.
+        self.disc = read.disc.cut(max(SURVEYED_RINGS, self.coarse.rings))
         side = read.disc.side
         self.distance = pixel_radii(read.disc.box, side)  # Å
         #: The window (box, box) on what surrounds the particle.
         self.outside = 1 - soft_mask(self.distance, self.radius, side)
-        blobs = [soft_mask(self.distance, size * self.radius, side) for size in BLOBS]
-        self._blobs = self.coarse.transform(np.stack(blobs))
+        blobs = (soft_mask(self.distance, size * self.radius, side) for size in BLOBS)
+        self._blobs = np.concatenate([transformed(self.coarse, blob[None]) for blob in blobs])
         self._blobs /= np.linalg.norm(self._blobs, axis=1, keepdims=True) + 1e-20
 
     def first_look(self) -> Measures:
@@ -85,34 +92,29 @@ class Surveyor:
         rows = np.concatenate([thinned(members[group], count) for group in groups])
         return self.measure(np.sort(rows))
 
-    def measure(self, rows: np.ndarray) -> Measures:
-        """Measure the usable images among `rows`."""
+    def measure(self, rows: np.ndarray, disc: FourierDisc | None = None) -> Measures:
+        """Measure the usable images among `rows`, in the rings of `disc` if one is given."""
         pool = self.pool
+        measure_block = partial(self._block, disc or self.disc)
         places = pool.share(np.arange(rows.size))
         # A rank without a share still needs the columns' shapes.
         parts = blocks(rows[places], self.read.block_size) or [rows[:1]]
-        columns = (np.concatenate(column) for column in zip(*pool.map(self._block, parts)))
+        columns = (np.concatenate(column) for column in zip(*pool.map(measure_block, parts)))
         found = Measures._make(
             pool.assemble(column[: places.size], places, rows.size) for column in columns
         )
         return found.take(found.usable)
 
-    def powers(self, images: np.ndarray, window: np.ndarray) -> np.ndarray:
-        """Return (n, rings) powers under a window, such that white noise gives its variance."""
-        disc = self.read.disc
-        spectra = transformed(disc, images * window)
-        return disc.ring_means(power(spectra)) / (2 * np.mean(window**2))
-
-    def _block(self, rows: np.ndarray) -> Measures:
+    def _block(self, disc: FourierDisc, rows: np.ndarray) -> Measures:
         read = self.read
         coarse = self.coarse
         images, rejection = read(rows)
         usable = rejection == 0
         applied = read.applied[rows, None]
         premultiplied = applied == PREMULTIPLIED
-        gain = np.ones((rows.size, read.disc.rings), np.float32)
+        gain = np.ones((rows.size, disc.rings), np.float32)
         if premultiplied.any():
-            squares = read.disc.ring_means(read.ctfs(rows, read.disc, usable) ** 2)
+            squares = disc.ring_means(read.ctfs(rows, disc, usable) ** 2)
             np.copyto(gain, squares, where=premultiplied)
 
         spectra = transformed(coarse, images, shifts=read.origins[rows])
@@ -124,9 +126,15 @@ class Surveyor:
             rows=rows,
             usable=usable,
             blank=blank_corners(images),
-            background=self.powers(images, self.outside),
-            tapered=self.powers(images, read.taper),
+            background=windowed_powers(disc, images, self.outside),
+            tapered=windowed_powers(disc, images, read.taper),
             gain=gain,
             coarse=coarse.ring_means(power(spectra)) / 2,
             contrast=(corrected @ self._blobs.conj().T).real,
         )
+
+
+def windowed_powers(disc: FourierDisc, images: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """Return (n, rings) powers under a window, such that white noise gives its variance."""
+    spectra = transformed(disc, images * window)
+    return disc.ring_means(power(spectra)) / (2 * np.mean(window**2))

@@ -68,12 +68,13 @@ def micrograph_noise(
     # Two collections may use the same names.
     in_groups = numbered(read.particles.micrographs, count) * len(variance) + read.groups
     micrographs = numbered(in_groups, count)
-    bands = _bands(read.disc.rings)
+    disc = surveyor.disc
+    bands = _bands(disc.rings)
 
     def log_powers(measures: Measures) -> np.ndarray:
         """Return the logarithms (n, bands) of the power outside the particle, over the group's."""
-        weights = bands * read.disc.ring_sizes
-        relative = measures.background / variance[read.groups[measures.rows]]
+        weights = bands * disc.ring_sizes
+        relative = measures.background / variance[read.groups[measures.rows], : disc.rings]
         return np.log((relative @ weights.T + 1e-20) / (measures.gain @ weights.T + 1e-20))
 
     def with_more(
@@ -96,7 +97,9 @@ def micrograph_noise(
     powers = _centred(powers, read.groups[rows])
     counts, means = _means(powers, micrographs[rows], micrographs.max() + 1)
     shrinkage = counts * variances.between / (counts * variances.between + variances.within)
-    return MicrographNoise(micrographs=micrographs, effects=shrinkage * means, bands=bands)
+    # The last band stands for the rings that were not measured.
+    all_rings = np.pad(bands, ((0, 0), (0, read.disc.rings - disc.rings)), "edge")
+    return MicrographNoise(micrographs=micrographs, effects=shrinkage * means, bands=all_rings)
 
 
 def _bands(rings: int) -> np.ndarray:
