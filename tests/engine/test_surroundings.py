@@ -28,7 +28,8 @@ def turned_positions(count, pixel_size, box=BOX):
 def crystal(particles, spacing):
     """Return a square lattice of unit variance for each image, at any angle and position."""
     offsets = np.random.default_rng(1).random((len(particles), 1, 1, 2)) @ [1, 1j]
-    cells = turned_positions(len(particles), particles.pixel_size) / spacing + offsets
+    positions = turned_positions(len(particles), particles.pixel_size, particles.box)
+    cells = positions / spacing + offsets
     orders = [order * turn for order in (1, 1 + 1j, 2, 2 + 1j, 3) for turn in (1, 1j)]
     waves = sum(np.cos(2 * np.pi * (cells * order).real) for order in orders)
     return waves / waves.std()
@@ -51,6 +52,15 @@ def test_a_crystal_support_is_named_and_taken_out(spacing):
 
     alone, _ = prepare.read(np.array([7]))
     np.testing.assert_array_equal(alone[0], images[7])
+
+
+def test_a_crystal_support_is_taken_out_of_a_large_box():
+    plain = Particles(np.random.default_rng(2).normal(size=(32, 192, 192)), 1.5)
+    prepare = Preparation(on_crystal(plain, 58), DIAMETER, Pool())
+    (repair,) = prepare.repairs
+    images, _ = prepare.read(np.arange(len(plain)))
+    assert "lattice" in repair
+    assert correlation(images, plain.images) > 0.95
 
 
 def test_filaments_keep_their_lattice():

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft
 
 from ..operators.fourier import FourierDisc, power, unit_phasors
-from ..operators.packing import transformed
+from ..operators.packing import floats, moved_images, transformed
 
 SEARCHED_IMAGES = 32  # a limit on time, which every run pays
 SEARCHED_RINGS = 32  # likewise; in a box of 600 Å they reach streptavidin's fourth order
@@ -30,6 +30,7 @@ SEARCHED_ANGLES = 48  # in a quarter turn; the longest step moves by two pixels
 LEAST_REPEAT = 0.5
 HIGHEST_ORDER = 10  # 8 Å for streptavidin; a limit on time
 HIGHEST_RING = 64  # likewise
+BINNED_RINGS = 72  # they hold the highest peak's whole width, in the smallest refined cell
 OVERSAMPLING = 4  # of a spectrum; a wave that is fitted half a step off leaves 5% of its power
 #: The lattice's shares of the power at a peak. A fainter one is lost in the scatter of the
 #: searched images. The strongest have 0.85 or more, and up to 0.65 in a particle without noise.
@@ -45,6 +46,7 @@ class Lattice(NamedTuple):
     shares: np.ndarray  # (peaks,) of the power there, that is the lattice's
     backgrounds: np.ndarray  # (peaks,) the rest of that power
     spacing: float  # Å
+    disc: FourierDisc  # of the images
 
     def subtract(self, images: np.ndarray) -> np.ndarray:
         """Return (n, box, box) images without the lattice, by a Wiener filter at its peaks."""
@@ -52,13 +54,14 @@ class Lattice(NamedTuple):
         turned = _turned(self.peaks)
         weights = self.shares / self.backgrounds
         cleaned = images.copy()
-        for image, powers in zip(cleaned, _powers_at(images, turned)):
+        for image, powers in zip(cleaned, _powers_at(self.disc, images, turned)):
             peaks = turned[np.argmax(powers @ weights)]
             along_x = _waves(peaks.real, box)
             along_y = _waves(peaks.imag, box)
-            amplitudes = np.sum(along_x @ image.T * along_y, axis=1) / box**2
-            amplitudes *= self.shares
-            image -= 2 * ((along_y.T * amplitudes.conj()) @ along_x).real
+            # As pairs of floats, the complex products with a real image take half the work.
+            row_sums = (image @ floats(along_x)).view(np.complex64)
+            amplitudes = np.sum(row_sums * along_y, axis=0) * self.shares / box**2
+            image -= floats(2 * amplitudes * along_y.conj()) @ floats(along_x).T
         return cleaned
 
 
@@ -108,7 +111,8 @@ def _measure_peaks(disc: FourierDisc, images: np.ndarray, rough_cell: float) -> 
     cells = rough_cell * CELL_REFINEMENTS
     candidates = _turned(orders / rough_cell) / CELL_REFINEMENTS[:, None, None]
 
-    powers = np.stack(list(_powers_at(images, candidates)))  # (images, cells, angles, peaks)
+    each_image = _powers_at(disc, images, candidates)
+    powers = np.stack(list(each_image))  # (images, cells, angles, peaks)
     # Most angles miss a peak, and the median of noise's power is log(2) of its mean.
     medians = np.median(powers[:, len(cells) // 2], axis=1)
     backgrounds = medians.mean(axis=0) / np.log(2) + 1e-20
@@ -126,7 +130,7 @@ def _measure_peaks(disc: FourierDisc, images: np.ndarray, rough_cell: float) -> 
     # The cell that was found may hold several of the lattice's own.
     gaps = np.abs(np.r_[0, peaks][:, None] - peaks)
     spacing = disc.side / gaps[gaps > 0].min()
-    return Lattice(peaks, shares[strong], backgrounds[strong], float(spacing))
+    return Lattice(peaks, shares[strong], backgrounds[strong], float(spacing), disc)
 
 
 def _turned(peaks: np.ndarray) -> np.ndarray:
@@ -135,8 +139,13 @@ def _turned(peaks: np.ndarray) -> np.ndarray:
     return np.outer(np.exp(1j * np.arange(0, np.pi / 2, step)), peaks)
 
 
-def _powers_at(images: np.ndarray, frequencies: np.ndarray) -> Iterator[np.ndarray]:
+def _powers_at(
+    disc: FourierDisc, images: np.ndarray, frequencies: np.ndarray
+) -> Iterator[np.ndarray]:
     """Yield each image's power at any frequencies, from the nearest of an oversampled spectrum."""
+    binned = disc.binned(BINNED_RINGS)
+    if binned.box < disc.box:
+        images = moved_images(binned, transformed(disc.cut(BINNED_RINGS), images))
     places = np.round(OVERSAMPLING * np.where(frequencies.real < 0, -frequencies, frequencies))
     x = places.real.astype(int)
     y = places.imag.astype(int)
@@ -148,5 +157,5 @@ def _powers_at(images: np.ndarray, frequencies: np.ndarray) -> Iterator[np.ndarr
 
 
 def _waves(frequencies: np.ndarray, box: int) -> np.ndarray:
-    """Return exp(-2 pi i k x) as (frequencies, box)."""
-    return unit_phasors(-2 * np.pi / box * np.outer(frequencies, np.arange(box)))
+    """Return exp(-2 pi i k x) as (box, frequencies)."""
+    return unit_phasors(-2 * np.pi / box * np.outer(np.arange(box), frequencies))
