@@ -16,7 +16,9 @@ from scipy import fft
 from ..inputs import Images, Particles
 from ..operators.neighbours import survey
 from ..operators.statistics import significance_threshold
+from ..parallel.pool import blocks
 from ..shapes import padded_weights
+from .reading import READ_PIXELS
 
 #: The pairs of boxes that are compared, and their least size in pixels: limits on time.
 PAIRS = 40
@@ -178,16 +180,24 @@ def _neighbours(micrographs: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _whitened(stack: Images, rows: np.ndarray, binning: int) -> np.ndarray:
     """Return binned images in which noise outweighs the particles, and broken ones as zero."""
-    box = stack.shape[1] // binning
-    used = box * binning
-    images = np.array(stack[rows], np.float32)[:, :used, :used]
-    images[~np.isfinite(images).all(axis=(1, 2))] = 0
-    images = images.reshape(-1, box, binning, box, binning).mean(axis=(2, 4), dtype=float)
+    parts = blocks(rows, max(READ_PIXELS // stack.shape[1] ** 2, 2))
+    images = np.concatenate([_binned(stack[part], binning) for part in parts])
+    box = images.shape[1]
     spectra = fft.rfft2(_standardised(images))
     power = np.mean(np.abs(spectra) ** 2, axis=0)
     amplitudes = np.sqrt(padded_weights(power.ravel())).reshape(power.shape)
     images = fft.irfft2(spectra / amplitudes, (box, box))
     return _standardised(images).astype(np.float32)
+
+
+def _binned(raw: np.ndarray, binning: int) -> np.ndarray:
+    """Return the means of squares of pixels. A broken image becomes zero."""
+    box = raw.shape[1] // binning
+    used = box * binning
+    images = np.array(raw, np.float32)[:, :used, :used]
+    images[~np.isfinite(images).all(axis=(1, 2))] = 0
+    strips = images.reshape(-1, box, binning, used).mean(axis=2, dtype=float)
+    return strips.reshape(-1, box, box, binning).mean(axis=3)
 
 
 def _standardised(images: np.ndarray) -> np.ndarray:

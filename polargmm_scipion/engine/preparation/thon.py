@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ctf import Ctf, electron_wavelength
-from ..operators.fourier import FourierDisc, power
-from ..operators.packing import transformed
+from ..operators.fourier import FourierDisc
 from ..operators.statistics import significance_threshold
-from ..parallel.pool import Pool
-from .measures import SURVEY
+from ..parallel.pool import Pool, blocks
+from .measures import SURVEY, windowed_powers
 from .noise import FEWEST_IMAGES
 from .reading import Reader
 
@@ -115,12 +114,15 @@ def _scores(read: Reader, ctf: Ctf, rows: np.ndarray, pool: Pool) -> _Scores | N
     disc = read.disc.cut(THON_RINGS)
     detrend = _detrending(disc)
 
+    def usable_powers(part: np.ndarray) -> np.ndarray:
+        images, rejection = read(part)
+        return windowed_powers(disc, images, read.taper)[rejection == 0]
+
     def measure(start: int) -> tuple[np.ndarray, ...]:
         """Return a pool's log spectra, its ripple at each scale, and its stated CTF² by ring."""
         members = np.sort(rows[start : start + size])
-        images, rejection = read(members)
-        spectra = transformed(disc, images * read.taper)[rejection == 0]
-        log_powers = np.log(disc.ring_means(power(spectra)) + 1e-20)
+        powers = [usable_powers(part) for part in blocks(members, read.block_size)]
+        log_powers = np.log(np.concatenate(powers) + 1e-20)
         some = ctf.take(members[:: size // 4])
         squares = some.evaluate(disc.frequencies.real, disc.frequencies.imag) ** 2
         ripples = _rings(some, disc.ring_frequencies)
