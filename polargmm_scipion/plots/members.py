@@ -91,7 +91,8 @@ def centred_images(
     box, side = particles.box, min(particles.box, _SIDE)
     field = box * particles.pixel_size
     kx, ky = np.arange(side // 2 + 1), np.fft.ifftshift(np.arange(side) - side // 2)[:, None]
-    spectra = np.stack([np.fft.rfft2(image)[ky, kx] for image in particles.images[rows]])
+    columns = np.stack([np.fft.rfft(image)[:, kx] for image in particles.images[rows]])
+    spectra = np.fft.fft(columns, axis=1)[:, ky, kx]
     spectra[:, 0, 0] = 0
     if particles.ctf is not None:
         ctf = particles.ctf.take(rows)
