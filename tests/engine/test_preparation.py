@@ -74,7 +74,7 @@ def test_a_noisier_micrograph_of_a_large_box_is_whitened_in_its_finest_rings():
     micrographs = np.arange(48) // 12
     k = np.hypot(fft.fftfreq(box)[:, None], fft.rfftfreq(box))
     white = fft.rfft2(np.random.default_rng(0).standard_normal((48, box, box), np.float32))
-    white[micrographs == 0] *= np.hypot(1, 8 * np.exp(-((k / 0.1) ** 2)))
+    white[micrographs == 0] *= np.hypot(1, 16 * np.exp(-((k / 0.1) ** 2)))
     prepare = Preparation(Particles(fft.irfft2(white), 1.0, micrographs=micrographs), 100, Pool())
     batch = prepare(np.arange(48), prepare.disc)
     powers = prepare.disc.ring_means(np.abs(batch.spectra) ** 2) / batch.weights / 2
