@@ -31,6 +31,7 @@ class Checkpointer:
     def __init__(self, runtime: Runtime, pool: Pool) -> None:
         self._pool = pool
         self._pause = runtime.checkpoint_seconds
+        self._before_saving = runtime.before_checkpoint
         self._due = time.monotonic() + self._pause
         self._store = runtime.checkpoints if pool.rank == 0 else None
         stored = None if self._store is None else self._store.load()
@@ -50,6 +51,8 @@ class Checkpointer:
         if not self._pool.broadcast(self._store is not None and start >= self._due):
             return
         self.note(section, state())
+        if self._before_saving is not None:
+            self._before_saving()
         if self._store is not None:
             self._store.save(self._state)
         now = time.monotonic()

@@ -40,3 +40,5 @@ class Runtime:
     #: Filled in before each preview: the iterations that are done, and all that there will be.
     iteration: tuple[int, int] = (0, 0)
     preview_seconds: float = 0.0  # the least time between two previews; the last is always made
+    #: Called on every rank, unlike the others, just before rank 0 saves a checkpoint.
+    before_checkpoint: Callable[[], None] | None = None
