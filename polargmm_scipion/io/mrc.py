@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import zlib
 from dataclasses import dataclass
@@ -38,19 +39,33 @@ class MrcStack:
     def read(self, indices: np.ndarray) -> np.ndarray:
         """Return these images, in the file's type. The file is open only for this call."""
         images = np.empty((len(indices), *self.shape[1:]), self.dtype)
-        breaks = (np.flatnonzero(np.diff(indices) != 1) + 1).tolist()
-        with open(self.path, "rb") as file:
-            for start, stop in zip([0, *breaks], [*breaks, len(indices)]):
-                run = images[start:stop].view(np.uint8)
-                file.seek(self.offset + int(indices[start]) * images.strides[0])
-                if file.readinto(run.data) != run.size:
-                    raise InputError(f"{self.path} shrank during the run; restore it and run again")
+        breaks = np.flatnonzero(np.diff(indices) != 1) + 1
+        runs = np.split(images, breaks)
+        firsts = indices[np.r_[0, breaks]].tolist()
+        offsets = [self.offset + first * images.strides[0] for first in firsts]
+        # A buffer would have the disk's block size, which over a network is a megabyte or more.
+        with open(self.path, "rb", buffering=0) as file:
+            if hasattr(os, "posix_fadvise"):  # so that the later runs are fetched all at once
+                for offset, run in zip(offsets[1:], runs[1:]):
+                    os.posix_fadvise(file.fileno(), offset, run.nbytes, os.POSIX_FADV_WILLNEED)
+            for offset, run in zip(offsets, runs):
+                file.seek(offset)
+                self._fill(run, file)
         return images
+
+    def _fill(self, run: np.ndarray, file: io.RawIOBase) -> None:
+        """One read may return fewer bytes than it was asked for."""
+        room = run.view(np.uint8).data.cast("B")
+        while room:
+            count = file.readinto(room)
+            if not count:
+                raise InputError(f"{self.path} shrank during the run; restore it and run again")
+            room = room[count:]
 
 
 def open_mrc(path: Path) -> MrcStack:
     """Read the header and hold it against the file. Volumes count as stacks of their sections."""
-    with open(path, "rb") as file:
+    with open(path, "rb", buffering=io.DEFAULT_BUFFER_SIZE) as file:
         header = _header(path, file.read(HEADER_DTYPE.itemsize))
         shape = int(header["nz"]), int(header["ny"]), int(header["nx"])
         dtype = np.dtype(header.dtype["mode"].byteorder + _MODES[int(header["mode"])])

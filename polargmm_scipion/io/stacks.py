@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
-from typing import Sequence, Union
+from typing import Callable, Iterator, Sequence, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,9 +63,12 @@ def open_stack(name: str) -> Stack:
     return stack
 
 
-def reopened(stack: Stack) -> Stack:
-    """Return the stack as its file is now."""
-    return open_stack(f"{stack.path}:{getattr(stack, 'format', 'mrcs')}")
+def is_replaced(stack: Stack) -> bool:
+    """Tell whether its file now begins with another image, or lays its images out otherwise."""
+    now = open_stack(f"{stack.path}:{getattr(stack, 'format', 'mrcs')}")
+    if now.shape[1:] != stack.shape[1:]:
+        return True
+    return replace(now, shape=stack.shape, pixel_size=stack.pixel_size) != stack
 
 
 class StackImages:
@@ -78,6 +82,9 @@ class StackImages:
             raise ValueError(f"there are {len(files)} paths but {len(indices)} indices")
         self.stacks, self.files, self.indices = stacks, files, indices
         self.shape = (len(files), *stacks[0].shape[1:])
+        #: Called from any thread with the rows of each read, and their images in the file's type.
+        self.on_read: Callable[[np.ndarray, np.ndarray], None] | None = None
+        self._rows = np.arange(len(files))
         self._check_indices()
 
     def __len__(self) -> int:
@@ -85,17 +92,26 @@ class StackImages:
 
     def __getitem__(self, rows: np.ndarray | slice | int) -> np.ndarray:
         """Return float32 images. They must have one box."""
-        files, indices = np.atleast_1d(self.files[rows], self.indices[rows])
-        numbers = np.unique(files)
-        if len(numbers) == 1:
-            images = self.stacks[numbers[0]].read(indices).astype(np.float32, copy=False)
-        else:
-            sides = self.stacks[numbers[0]].shape[1:] if len(numbers) else self.shape[1:]
-            images = np.empty((len(files), *sides), np.float32)
-            for number in numbers:
-                members = files == number
-                images[members] = self.stacks[number].read(indices[members])
+        wanted = np.atleast_1d(self._rows[rows])
+        first = self.stacks[self.files[wanted[0]] if len(wanted) else 0]
+        images = np.empty((len(wanted), *first.shape[1:]), np.float32)
+        for stack, places in self.by_stack(wanted):
+            stored = stack.read(self.indices[wanted[places]])
+            if self.on_read:
+                self.on_read(wanted[places], stored)
+            if np.array_equal(places, np.arange(len(wanted))):  # the usual case needs no copy
+                images = stored.astype(np.float32, copy=False)
+            else:
+                images[places] = stored
         return images[0] if isinstance(rows, (int, np.integer)) else images
+
+    def by_stack(self, rows: np.ndarray) -> Iterator[tuple[Stack, np.ndarray]]:
+        """Yield each stack that holds some of `rows`, with their places in `rows` in file order."""
+        files = self.files[rows]
+        order = np.lexsort((self.indices[rows], files))
+        numbers, starts = np.unique(files[order], return_index=True)
+        for number, places in zip(numbers, np.split(order, starts[1:])):
+            yield self.stacks[number], places
 
     @property
     def boxes(self) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Callable
+from typing import Any, Callable
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Checkpoint:
 
     path: Path
     fingerprint: str
-    marks: Callable[[], dict[str, str]] = dict  # whatever else tells the job from others
+    marks: Callable[[], dict[str, Any]] = dict  # whatever else tells the job from others
 
     def save(self, state: dict[str, np.ndarray]) -> None:
         arrays = {_STATE + name: array for name, array in state.items()}
@@ -31,11 +31,15 @@ class Checkpoint:
         marks, state = self.read()
         return state if state and marks.get("fingerprint") == self.fingerprint else None
 
-    def read(self) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    def read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the stored marks and state, whoever's. A damaged file holds neither."""
         try:
             arrays = load_archive(self.path, "checkpoint")
         except InputError:
             return {}, {}
-        marks = {name: str(word) for name, word in arrays.items() if not name.startswith(_STATE)}
+        marks = {
+            name: mark if mark.ndim else str(mark)
+            for name, mark in arrays.items()
+            if not name.startswith(_STATE)
+        }
         return marks, {name[len(_STATE) :]: arrays[name] for name in arrays if name not in marks}

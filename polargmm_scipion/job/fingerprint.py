@@ -6,12 +6,10 @@ A change to what is digested here orphans users' runs, unless released.py keeps 
 from __future__ import annotations
 
 import hashlib
-import threading
-import zlib
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, is_dataclass
+from itertools import compress
 from pathlib import Path
-from typing import Any, Iterator, Mapping
+from typing import Any, Iterator, Mapping, Tuple
 
 import numpy as np
 
@@ -19,62 +17,119 @@ from ..errors import InputError
 from ..io import ParticleSet
 from ..io.columns import as_codes, without
 from ..io.outputs import HAS_SIGNAL
-from ..io.stacks import StackImages, reopened
+from ..io.stacks import StackImages, is_replaced
+from .checksums import CHANGED, UNREAD, Checksums
 
 _PATHS = ("rlnImageName", "rlnMicrographName")
-_BLOCK_PIXELS = 2**20
-_MOST_READERS = 8
+_STACK_DIGITS = 16  # of the digests that are kept for each of thousands of stacks
+
+_Status = Tuple[int, int, int]  # a file's size and its two times of change
 
 
 class Fingerprint:
-    """The marks that a job leaves in its checkpoints and its run.json, and their comparison."""
+    """The marks that a job leaves in its checkpoints and its run.json, and their comparison.
 
-    def __init__(self, source: ParticleSet, parameters: Mapping[str, Any], threads: int) -> None:
-        self._images = images = source.located.images
+    Both have `stamps`, a digest of all stacks' places and times. A checkpoint also has each stack's
+    own stamp, and the `checksums` of the images that were read so far. A result has `pixels`, the
+    digest of all checksums, and `stacks`, which gives the digest of each stack's by its stamp.
+    """
+
+    def __init__(
+        self, source: ParticleSet, parameters: Mapping[str, Any], checksums: Checksums
+    ) -> None:
         self.job = job_digest(source, parameters)
         self.names = digest([source.table.get(label) for label in _PATHS])
-        self._seen = [_status(stack.path) for stack in images.stacks]
-        self._stamps = digest(stamps(images), images.files, images.indices)
-        self._readers = min(threads, _MOST_READERS)
-        self._pixels = _PixelDigest(images, self._readers)
+        self._images = images = source.located.images
+        self._checksums = checksums
+        self._rows = np.arange(len(images))
+        #: The stacks in use, and the rows that each holds.
+        self._stacks, self._members = zip(*images.by_stack(self._rows))
+        self._take_stamps([_status(stack.path) for stack in self._stacks])
 
     def has_images_of(self, marks: Mapping[str, Any]) -> bool:
-        """Tell whether the marks are of these images. Reads them only if their files differ."""
-        if marks.get("stamps") == self._stamps:
-            self._pixels.value = self._pixels.value or marks.get("pixels", "")
+        """Tell whether the marks are of these images. Reads only stacks that were touched since."""
+        if marks.get("stamps") == self.stamps:
             return True
-        return bool(marks.get("pixels")) and marks["pixels"] == self._pixels.wait()
+        if "checksums" in marks:
+            touched = ~np.isin(self._stack_stamps, marks["stack_stamps"])
+            rows = self._rows_read(touched, marks["checksums"])
+            return np.array_equal(self._checksums.of(rows), marks["checksums"][rows])
+        stacks = marks.get("stacks")
+        if stacks and set(self._stack_digests(stacks).values()) == set(stacks.values()):
+            return True
+        # The images may also have been dealt into other stacks, or the marks be of an old release.
+        return bool(marks.get("pixels")) and marks["pixels"] == self._pixel_digest()
 
-    def start(self) -> None:
-        """Digest the pixels in the background, while the fit leaves the disk idle."""
-        self._pixels.start()
+    def resume_from(self, marks: Mapping[str, Any]) -> None:
+        """Vouch from now on for what a checkpoint's job had read. Old releases did not say what."""
+        if "checksums" in marks:
+            rows = np.flatnonzero(marks["checksums"] != UNREAD)
+            self._checksums.merge(rows, marks["checksums"][rows])
+        else:
+            self._checksums.of(self._rows)
 
-    def marks(self, wait: bool = False) -> dict[str, str]:
-        """Unless told to wait for the pixels' digest, leave it empty while it is unfinished.
+    def checkpoint_marks(self) -> dict[str, Any]:
+        self.check_stacks()
+        return {
+            "stamps": self.stamps,
+            "stack_stamps": np.array(self._stack_stamps),
+            "checksums": self._checksums.values.copy(),
+        }
 
-        Whatever gets the marks was computed from the images, so they must not have changed.
+    def result_marks(self) -> dict[str, Any]:
+        """Reads the images that the job has not."""
+        pixels = self._pixel_digest()
+        self.check_stacks()
+        return {"pixels": pixels, **self.renewed_stamps({})}
+
+    def renewed_stamps(self, record: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the entries that spare a record of these images from being verified again."""
+        return {"stamps": self.stamps, "stacks": self._stack_digests(record.get("stacks", {}))}
+
+    def check_stacks(self) -> None:
+        """Refuse to go on if an image has changed since it was read.
+
+        A viewer may touch a stack, so one that has other times is judged by its pixels.
         """
-        self._check_stacks()
-        pixels = self._pixels.wait() if wait else self._pixels.value
-        return {"fingerprint": self.job, "stamps": self._stamps, "pixels": pixels}
+        now = [_status(stack.path) for stack in self._stacks]
+        touched = np.array([new != old for new, old in zip(now, self._seen)])
+        for stack in compress(self._stacks, touched):
+            if is_replaced(stack):
+                raise _changed(stack.path)
+        self._checksums.read(self._rows_read(touched, self._checksums.values))
+        changed = self._images.files[self._checksums.values == CHANGED]
+        if len(changed):
+            raise _changed(self._images.stacks[changed[0]].path)
+        if touched.any():
+            self._take_stamps(now)
 
-    def close(self) -> None:
-        self._pixels.cancel()
-
-    def _check_stacks(self) -> None:
-        """A viewer may touch a stack, so one that has other times is judged by its pixels."""
+    def _take_stamps(self, statuses: list[_Status]) -> None:
+        """A stack's stamp also says which of its images are which particles."""
         images = self._images
-        now = [_status(stack.path) for stack in images.stacks]
-        if now == self._seen:
-            return
-        touched = [stack for stack, a, b in zip(images.stacks, now, self._seen) if a != b]
-        replaced = [stack for stack in touched if reopened(stack).signature != stack.signature]
-        if replaced or self._pixels.wait() != _PixelDigest(images, self._readers).wait():
-            raise InputError(
-                f"{(replaced or touched)[0].path} changed during the run; restore it and add "
-                "--resume, or start again with --overwrite"
-            )
-        self._seen, self._stamps = now, digest(stamps(images), images.files, images.indices)
+        self._seen = statuses
+        stamped = [(stack.path.resolve(), *status) for stack, status in zip(self._stacks, statuses)]
+        self.stamps = digest(stamped, images.files, images.indices)
+        self._stack_stamps = [
+            digest(stamp, rows, images.indices[rows])[:_STACK_DIGITS]
+            for stamp, rows in zip(stamped, self._members)
+        ]
+
+    def _rows_read(self, stacks: np.ndarray, checksums: np.ndarray) -> np.ndarray:
+        """Return the rows of the marked stacks that have a checksum."""
+        is_member = np.zeros(len(checksums), bool)
+        for rows in compress(self._members, stacks):
+            is_member[rows] = True
+        return np.flatnonzero(is_member & (checksums != UNREAD))
+
+    def _stack_digests(self, known: Mapping[str, str]) -> dict[str, str]:
+        """Return a digest of each stack's pixels by its stamp. Those `known` are not read."""
+        return {
+            stamp: known.get(stamp) or digest(rows, self._checksums.of(rows))[:_STACK_DIGITS]
+            for stamp, rows in zip(self._stack_stamps, self._members)
+        }
+
+    def _pixel_digest(self) -> str:
+        return digest(self._checksums.of(self._rows).astype(np.uint32))
 
 
 def job_digest(source: ParticleSet, parameters: Mapping[str, Any]) -> str:
@@ -100,11 +155,18 @@ def digest(*values: Any) -> str:
     return total.hexdigest()
 
 
+def _changed(path: Path) -> InputError:
+    return InputError(
+        f"{path} changed during the run; restore it and add --resume, "
+        "or start again with --overwrite"
+    )
+
+
 def _stamp(path: Path) -> tuple[Path, int, int, int]:
     return (path.resolve(), *_status(path))
 
 
-def _status(path: Path) -> tuple[int, int, int]:
+def _status(path: Path) -> _Status:
     status = path.stat()
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
@@ -123,61 +185,3 @@ def _parts(value: Any) -> Iterator[Any]:
         yield np.ascontiguousarray(value).data
     else:
         yield ascii(value).encode() + b";"
-
-
-class _PixelDigest:
-    """A digest of every pixel of the images in use. Headers and other images play no part."""
-
-    def __init__(self, images: StackImages, readers: int) -> None:
-        self.value = ""
-        self._images, self._readers = images, readers
-        self._cancelled = threading.Event()
-        self._thread = threading.Thread(target=self._try, daemon=True)
-
-    def start(self) -> None:
-        if not self.value:
-            self._thread.start()
-
-    def wait(self) -> str:
-        if self._thread.is_alive():
-            self._thread.join()
-        if not self.value:
-            self._cancelled.clear()
-            self._compute()
-        return self.value
-
-    def cancel(self) -> None:
-        self._cancelled.set()
-        if self._thread.is_alive():
-            self._thread.join()
-
-    def _try(self) -> None:
-        try:
-            self._compute()
-        except Exception:  # `wait` meets the same error, where it can be reported
-            return
-
-    def _compute(self) -> None:
-        files, indices = self._images.files, self._images.indices
-        order = np.lexsort((indices, files))  # as they lie on the disk
-        blocks = []
-        for rows in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
-            size = max(1, _BLOCK_PIXELS // self._images.stacks[files[rows[0]]].shape[1] ** 2)
-            blocks += [rows[start : start + size] for start in range(0, len(rows), size)]
-        checksums = np.zeros(len(order), np.uint32)
-
-        def read(share: list[np.ndarray]) -> None:
-            for rows in share:
-                if self._cancelled.is_set():
-                    return
-                block = self._images.stacks[files[rows[0]]].read(indices[rows])
-                checksums[rows] = [zlib.crc32(image.data) for image in block]
-
-        with ThreadPoolExecutor(self._readers) as readers:
-            try:
-                list(readers.map(read, [blocks[i :: self._readers] for i in range(self._readers)]))
-            except BaseException:
-                self._cancelled.set()
-                raise
-        if not self._cancelled.is_set():
-            self.value = digest(checksums)

@@ -15,7 +15,7 @@ from typing import Any, Callable, Iterable, Iterator
 from ..engine.models.maps.records import MOST_STATES
 from ..errors import InputError
 from ..io import links, maps, outputs, relion, result_group
-from ..io.atomic import draft_of
+from ..io.atomic import draft_of, replacing
 from .checkpoint import Checkpoint
 from .fingerprint import Fingerprint
 from .lock import locked
@@ -85,7 +85,6 @@ class OutputFolder:
             try:
                 yield
             finally:
-                self._fingerprint.close()
                 self._tidy()
 
     def claim(self, resume: bool, overwrite: bool) -> Claim:
@@ -97,12 +96,13 @@ class OutputFolder:
             self.begun_by = self._release_of(record)
             if overwrite or goes_on:
                 self.checkpoint.path.unlink(missing_ok=True)
+            self._renew_stamps(record)
             moved = record.get("names", self._fingerprint.names) != self._fingerprint.names
             return Claim.MOVED if moved or links.dangle(self.path / links.LINKS) else Claim.FINISHED
         if goes_on and state:
             self.begun_by = self._release_of(marks)
-            if marks["fingerprint"] != self._fingerprint.job:
-                self.checkpoint.save(state)
+            self._fingerprint.resume_from(marks)
+            self.checkpoint.save(state)  # with today's marks, so that nothing is verified twice
             return Claim.RESUMED
         if state and not overwrite:
             raise InputError(
@@ -133,10 +133,14 @@ class OutputFolder:
         """Put the staged files, and a record of the run, in place of any earlier result."""
         names = sorted(file.name for file in self._staging.iterdir())
         head = {"format": "polargmm run", "version": RECORD_VERSION}
-        marks = {**self._fingerprint.marks(wait=True), "names": self._fingerprint.names}
+        marks = {"fingerprint": self._fingerprint.job, "names": self._fingerprint.names}
+        if "stacks" in record:  # a result that is only written again
+            self._fingerprint.check_stacks()
+        else:
+            marks.update(self._fingerprint.result_marks())
         sizes = {name: (self._staging / name).lstat().st_size for name in names}
         record = {**head, **record, "outputs": names, "bytes": sizes, **marks}
-        (self._staging / RECORD).write_text(json.dumps(record, indent=2) + "\n")
+        (self._staging / RECORD).write_bytes(_as_json(record))
         for file in self._staging.iterdir():
             if file.is_file():
                 with open(file, "rb") as written:
@@ -151,6 +155,13 @@ class OutputFolder:
             for name in [*names, RECORD]:
                 os.replace(self._staging / name, self.path / name)
             self.checkpoint.path.unlink(missing_ok=True)
+
+    def _renew_stamps(self, record: dict[str, Any]) -> None:
+        """Remember stacks that were touched but are unchanged. Old releases' records stay."""
+        if "stacks" in record and record["stamps"] != self._fingerprint.stamps:
+            renewed = {**record, **self._fingerprint.renewed_stamps(record)}
+            with replacing(self.path / RECORD) as file:
+                file.write(_as_json(renewed))
 
     def _is_whole(self, record: dict[str, Any]) -> bool:
         sizes = record.get("bytes", {})
@@ -170,9 +181,9 @@ class OutputFolder:
             *(name for name in maps.state_names(MOST_STATES) if name in of_states),
         ]
 
-    def _marks(self) -> dict[str, str]:
+    def _marks(self) -> dict[str, Any]:
         return {
-            **self._fingerprint.marks(),
+            **self._fingerprint.checkpoint_marks(),
             **({"begun_by": self.begun_by} if self.begun_by else {}),
         }
 
@@ -200,7 +211,7 @@ class OutputFolder:
 
     def _difference(self, marks: dict[str, Any]) -> str:
         if marks.get("fingerprint") == self._fingerprint.job:
-            known = bool(marks.get("pixels"))
+            known = "checksums" in marks or marks.get("pixels")
             return f" from images that {'have' if known else 'may have'} changed since"
         if marks and "stamps" not in marks:
             return " from other inputs or options, or from stacks touched since release 0.1 ran it"
@@ -238,6 +249,10 @@ def _is_whole(path: Path, size: int) -> bool:
     with open(path, "rb") as file:
         file.seek(max(now - 1, 0))
         return path.suffix == ".star" and file.read() == b"\n"
+
+
+def _as_json(record: dict[str, Any]) -> bytes:
+    return (json.dumps(record, indent=2) + "\n").encode()
 
 
 def read_record(folder: Path) -> dict[str, Any]:

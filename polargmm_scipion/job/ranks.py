@@ -78,6 +78,11 @@ class Ranks:
         """Return the leader's value on every rank."""
         return value if self.comm is None else self.comm.bcast(value)
 
+    def gather(self, value: Any) -> list[Any]:
+        """Return the other ranks' values on the leader, and nothing on those."""
+        values = None if self.comm is None else self.comm.gather(value)
+        return values[1:] if values else []
+
     def cores(self) -> int:
         """Return this rank's share of the cores that it may run on."""
         # Not at the top: the command limits BLAS's threads before anything loads NumPy.

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..io import ParticleSet, read_particles
 from ..io.archive import save_preview
 from ..io.links import LINKS, needs_links, with_links
+from .checksums import Checksums
 from .fingerprint import Fingerprint, digest, job_digest
 from .folder import CTF_CORRECTED, Claim, OutputFolder, make_writable, read_record
 from .log import Log, duration
@@ -104,37 +105,39 @@ class Job:
         with _naming(source.path):
             notes = source.notes + task.check(source.particles)
         runtime = self._runtime(ranks, notes)
+        checksums = Checksums(source.located.images, ranks)
+        runtime.before_checkpoint = checksums.gather
         if not ranks.leads:
             claim, release = ranks.broadcast(None)
-            task, source, _ = self._as_released(release, task, source)
+            task, source, _ = self._as_released(release, task, source, checksums)
             particles = source.particles
             del source  # the tables are most of a large job's memory, and only the leader's
             if claim not in (Claim.FINISHED, Claim.MOVED):
                 task.compute(particles, runtime)
+                checksums.gather()
             return
-        fingerprint = Fingerprint(source, task.parameters, runtime.threads or 1)
+        fingerprint = Fingerprint(source, task.parameters, checksums)
         folder = self._folder(task, source, fingerprint)
         stacks = [stack.path for stack in source.located.images.stacks]
         log = Log(sys.stdout, plain=is_relayed())
         with closing(log), folder.held([source.path, *stacks, *task.files]):
             claim = folder.claim(self.resume, self.overwrite)
             ranks.broadcast((claim, folder.begun_by))
-            task, source, remarks = self._as_released(folder.begun_by, task, source)
+            task, source, remarks = self._as_released(folder.begun_by, task, source, checksums)
             if claim in (Claim.FINISHED, Claim.MOVED):
                 log.info("\n".join([f"{self.out} already holds this run's result.", *remarks]))
                 if claim is Claim.MOVED:
                     self._rewrite(task, source, folder, runtime)
                     log.info("Its files now name the images by their new paths.")
                 return
-            fingerprint.start()
             notes += ["Resuming from the checkpoint."] * (claim is Claim.RESUMED)
             log.info("\n".join(notes + remarks))
             runtime.seconds["read"] = time.perf_counter() - started
-            self._lead(task, source, folder, runtime, log)
+            self._lead(task, source, folder, runtime, log, checksums)
             log.info(f"Finished in {duration(time.perf_counter() - started)}.")
 
     def _as_released(
-        self, release: str, task: Task, source: ParticleSet
+        self, release: str, task: Task, source: ParticleSet, checksums: Checksums
     ) -> tuple[Task, ParticleSet, list[str]]:
         """A run's shifts count from the origins that its release read. Also return what to say."""
         if not release:
@@ -146,6 +149,7 @@ class Job:
             )
             return task, source, [remark]
         then, remarks = read_as_released(release, source, self.reading) or source, []
+        checksums.watch(then.located.images)
         if release == "0.1":
             task = task.as_released()
             remarks.append("Release 0.1 began it, without duplicate check or filament mode.")
@@ -193,7 +197,13 @@ class Job:
         return runtime
 
     def _lead(
-        self, task: Task, source: ParticleSet, folder: OutputFolder, runtime: Runtime, log: Log
+        self,
+        task: Task,
+        source: ParticleSet,
+        folder: OutputFolder,
+        runtime: Runtime,
+        log: Log,
+        checksums: Checksums,
     ) -> None:
         runtime.checkpoints, runtime.progress = folder.checkpoint, log.progress
         runtime.notify = log.info
@@ -202,6 +212,7 @@ class Job:
         )
         with _naming(source.path):
             result = task.compute(source.particles, runtime)
+        checksums.gather()
         started = time.perf_counter()
         log.info("Writing the outputs.")
         lines, entries = task.summarise(result, self.out)

@@ -8,6 +8,8 @@ import signal
 import numpy as np
 
 from polargmm_scipion.io import load_result
+from polargmm_scipion.job.checkpoint import Checkpoint
+from polargmm_scipion.job.checksums import UNREAD
 
 from .sets import FLAGS, NO_REPORT, TRAP, classify, contents, polargmm, process, purity, simulated
 
@@ -24,18 +26,21 @@ def errors(run):
     return [line for line in run.stderr.splitlines() if line.startswith("polargmm: error")]
 
 
-def test_two_ranks_do_one_job_and_resume_it(star, tmp_path, no_report):
+def test_two_ranks_do_one_job_and_resume_it(star, finished, tmp_path, no_report):
     run = on_two_ranks(star, tmp_path / "whole")
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("Finished") == 1
     record = json.loads((tmp_path / "whole/run.json").read_text())
     assert (record["ranks"], record["threads"]) == (2, max(1, len(os.sched_getaffinity(0)) // 2))
+    assert record["pixels"] == json.loads((finished / "run.json").read_text())["pixels"]
     labels = load_result(tmp_path / "whole/result.npz").particles.labels
     assert labels.min() == 0 and purity(labels, simulated(ctf=True).views) > 0.95
 
     kill = f"os.kill(os.getpid(), {int(signal.SIGKILL)})"
     trap = TRAP.format(name="checkpoint.npz", nth=4, action=kill)
     assert on_two_ranks(star, tmp_path / "broken", prelude=trap).returncode != 0
+    marks, _ = Checkpoint(tmp_path / "broken/checkpoint.npz", "").read()
+    assert UNREAD not in marks["checksums"]  # each rank has read a half of the sample
     alone = shutil.copytree(tmp_path / "broken", tmp_path / "alone")
     assert purity(classify(star, alone, "--resume").particles.labels, labels) > 0.95
     assert "Resuming" in on_two_ranks(star, tmp_path / "broken", "--resume").stdout

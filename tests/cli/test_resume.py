@@ -11,7 +11,6 @@ from polargmm_scipion import engine
 from polargmm_scipion.io import load_preview, load_result, read_star
 from polargmm_scipion.job import folder, runner
 from polargmm_scipion.job.checkpoint import Checkpoint
-from polargmm_scipion.job.fingerprint import Fingerprint
 
 from ..io.files import write_mrc
 from .sets import (
@@ -107,14 +106,13 @@ def test_a_truncated_output_is_made_again(star, finished, tmp_path, name):
 def test_a_stack_must_keep_its_pixels_during_a_run(
     finished, tmp_path, monkeypatch, capsys, changed
 ):
-    def classify_and_meddle(*_, **__):
-        images = simulated(ctf=True).particles.images.copy()
+    def classify_and_meddle(particles, *_, **__):
+        images = particles.images[:]
         images[changed or 0] += changed is not None
         os.replace(write_mrc(tmp_path / "b.mrcs", images), tmp_path / "a.mrcs")
         return load_result(finished / "result.npz")
 
     monkeypatch.setattr(engine, "classify", classify_and_meddle)
-    monkeypatch.setattr(Fingerprint, "start", lambda self: self.marks(wait=True))
     star, out = write_set(tmp_path, simulated(ctf=True)), tmp_path / "out"
     assert polargmm("classify", star, "--out", out, *FLAGS) == (changed is not None)
     if changed is not None:

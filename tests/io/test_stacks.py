@@ -1,3 +1,5 @@
+import io
+import os
 import resource
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +10,7 @@ import numpy as np
 import pytest
 import xmippLib
 
-from polargmm_scipion.io import open_images, write_stack
+from polargmm_scipion.io import mrc, open_images, write_stack
 
 from .files import MODES, assert_refused, noise, write_mrc
 
@@ -125,6 +127,30 @@ def test_missing_files_wrong_indices_and_mixed_boxes_are_named(tmp_path):
     assert_refused(lambda: open_images([tmp_path / "c.mrcs"], [0]), "c.mrcs", "No such file")
     assert_refused(lambda: open_images([small] * 2, [3, 4]), "a.mrcs", "1 to 4", "image 5")
     assert_refused(lambda: open_images([small, large], [0, 0]), "a.mrcs", "b.mrcs", 16, 18)
+
+
+def test_scattered_images_are_announced_and_read_forwards_in_runs(tmp_path, monkeypatch):
+    path = write_mrc(tmp_path / "a.mrcs", noise(8))
+    order = [6, 1, 3, 0, 7]
+    images = open_images([path] * len(order), order)
+    size = noise(1).nbytes
+    events = []
+
+    class GrudgingFile(io.FileIO):
+        def seek(self, offset):
+            events.append(("seek", (offset - 1024) // size))
+            return super().seek(offset)
+
+        def readinto(self, room):
+            return super().readinto(room[:700])
+
+    def announce(file, offset, length, advice):
+        events.append(("announce", (offset - 1024) // size, length // size))
+
+    monkeypatch.setattr(mrc, "open", lambda path, *_, **__: GrudgingFile(path), raising=False)
+    monkeypatch.setattr(os, "posix_fadvise", announce)
+    np.testing.assert_array_equal(images[:], noise(8)[order])
+    assert events == [("announce", 3, 1), ("announce", 6, 2), ("seek", 0), ("seek", 3), ("seek", 6)]
 
 
 def test_a_stack_that_shrinks_later_is_not_read_as_garbage(tmp_path):

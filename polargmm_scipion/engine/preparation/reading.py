@@ -17,9 +17,17 @@ from .lattice import Lattice
 from .normalise import Normaliser
 
 READ_PIXELS = 2**19  # in a block of images; a limit on memory, of 2 MB for each thread
+#: Blocks that are being read at once, at the least. A network disk answers each request late, but
+#: serves many side by side.
+READERS = 8
 TAPER = 0.1  # of the box at each edge, which holds no particle: a Tukey window of 20%
 GROUPS_NAMED = 6  # in a message, to keep it short
 PLAIN, FLIPPED, PREMULTIPLIED = range(3)
+
+
+def block_size(box: int) -> int:
+    """Return how many images to read at once."""
+    return max(READ_PIXELS // box**2, 4)
 
 
 class Reader:
@@ -30,7 +38,7 @@ class Reader:
         box = particles.box
         count = len(particles)
         self.disc = FourierDisc(box, particles.pixel_size)
-        self.block_size = max(READ_PIXELS // box**2, 4)
+        self.block_size = block_size(box)
         groups = np.broadcast_to(0 if particles.groups is None else particles.groups, count)
         #: The optics groups' own names, and each particle's place among them.
         self.group_names, self.groups = np.unique(groups, return_inverse=True)
@@ -95,8 +103,9 @@ class Reader:
                 request()
             return work(index, coming.pop(index).result())
 
-        with ThreadPoolExecutor(pool.threads, "polargmm-read") as readers:
-            for _ in range(pool.threads):
+        depth = max(pool.threads, READERS)
+        with ThreadPoolExecutor(depth, "polargmm-read") as readers:
+            for _ in range(depth):
                 request()
             yield from pool.map(task, range(len(parts)))
 
