@@ -144,6 +144,18 @@ def test_the_clock_of_many_cores_waits_for_the_slowest_core_and_for_the_caller(m
     assert meter._now() == 6.25 and sum(meter.shared.values()) == 11
 
 
+def test_reading_counts_what_a_job_reads(small_set, tmp_path):
+    options = "ctf/particles.star --flags=--classes=2 --classify-only"
+    rows, _ = benchmark("reading.py", options, tmp_path)
+    assert float(row(rows, "classify", "checkout")[0]) >= 2  # the sample is the whole of this set
+
+
+def test_the_slow_disk_overlaps_latencies_and_queues_transfers(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    disk = importlib.import_module("reading").SlowDisk(rate=10, latency=5)
+    assert [disk.reserve(20, asked_at) for asked_at in (0, 0, 100)] == [7, 9, 107]
+
+
 def test_scale_repeats_images(tmp_path):
     options = "--counts 100 --distinct 30 --box 24 --classes 2 --boxes"
     rows, _ = benchmark("scale.py", options, tmp_path)
