@@ -27,10 +27,6 @@ class Checksums:
         self._ranks = ranks
         self._gathered = np.zeros(len(images), bool)
         self._lock = threading.Lock()
-        self.watch(images)
-
-    def watch(self, images: StackImages) -> None:
-        """Note whatever is read through `images`, which must be the same set."""
         images.on_read = self._note
 
     def gather(self) -> None:
@@ -41,6 +37,7 @@ class Checksums:
             self.merge(their_rows, values)
 
     def merge(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """Take in the checksums of one reading, and mark those that contradict another's."""
         with self._lock:
             known = self.values[rows]
             agree = (known == UNREAD) | (known == values)

@@ -109,7 +109,7 @@ class Job:
         runtime.before_checkpoint = checksums.gather
         if not ranks.leads:
             claim, release = ranks.broadcast(None)
-            task, source, _ = self._as_released(release, task, source, checksums)
+            task, source, _ = self._as_released(release, task, source)
             particles = source.particles
             del source  # the tables are most of a large job's memory, and only the leader's
             if claim not in (Claim.FINISHED, Claim.MOVED):
@@ -123,7 +123,7 @@ class Job:
         with closing(log), folder.held([source.path, *stacks, *task.files]):
             claim = folder.claim(self.resume, self.overwrite)
             ranks.broadcast((claim, folder.begun_by))
-            task, source, remarks = self._as_released(folder.begun_by, task, source, checksums)
+            task, source, remarks = self._as_released(folder.begun_by, task, source)
             if claim in (Claim.FINISHED, Claim.MOVED):
                 log.info("\n".join([f"{self.out} already holds this run's result.", *remarks]))
                 if claim is Claim.MOVED:
@@ -137,7 +137,7 @@ class Job:
             log.info(f"Finished in {duration(time.perf_counter() - started)}.")
 
     def _as_released(
-        self, release: str, task: Task, source: ParticleSet, checksums: Checksums
+        self, release: str, task: Task, source: ParticleSet
     ) -> tuple[Task, ParticleSet, list[str]]:
         """A run's shifts count from the origins that its release read. Also return what to say."""
         if not release:
@@ -149,7 +149,6 @@ class Job:
             )
             return task, source, [remark]
         then, remarks = read_as_released(release, source, self.reading) or source, []
-        checksums.watch(then.located.images)
         if release == "0.1":
             task = task.as_released()
             remarks.append("Release 0.1 began it, without duplicate check or filament mode.")
