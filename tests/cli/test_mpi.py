@@ -14,6 +14,18 @@ from polargmm_scipion.job.checksums import UNREAD
 from .sets import FLAGS, NO_REPORT, TRAP, classify, contents, polargmm, process, purity, simulated
 
 MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-np", "2"]
+#: A prelude. The leader notes none of its reads, so it has only the other rank's checksums.
+HEEDLESS_LEADER = """
+import os
+from polargmm_scipion.job import runner
+def read(checksums, rows, read=runner.Checksums.read):
+    assert len(rows) <= 120, "the other rank's half is being read again"
+    read(checksums, rows)
+if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
+    runner.Checksums._note = lambda *_: None
+    runner.Checksums.read = read
+runner.CHECKPOINT_SECONDS = 1e9
+"""
 
 
 def on_two_ranks(star, out, *flags, prelude=""):
@@ -27,7 +39,7 @@ def errors(run):
 
 
 def test_two_ranks_do_one_job_and_resume_it(star, finished, tmp_path, no_report):
-    run = on_two_ranks(star, tmp_path / "whole")
+    run = on_two_ranks(star, tmp_path / "whole", prelude=HEEDLESS_LEADER)
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("Finished") == 1
     record = json.loads((tmp_path / "whole/run.json").read_text())
@@ -37,10 +49,10 @@ def test_two_ranks_do_one_job_and_resume_it(star, finished, tmp_path, no_report)
     assert labels.min() == 0 and purity(labels, simulated(ctf=True).views) > 0.95
 
     kill = f"os.kill(os.getpid(), {int(signal.SIGKILL)})"
-    trap = TRAP.format(name="checkpoint.npz", nth=4, action=kill)
+    trap = HEEDLESS_LEADER + TRAP.format(name="checkpoint.npz", nth=4, action=kill)
     assert on_two_ranks(star, tmp_path / "broken", prelude=trap).returncode != 0
     marks, _ = Checkpoint(tmp_path / "broken/checkpoint.npz", "").read()
-    assert UNREAD not in marks["checksums"]  # each rank has read a half of the sample
+    assert np.count_nonzero(marks["checksums"] != UNREAD) >= 120
     alone = shutil.copytree(tmp_path / "broken", tmp_path / "alone")
     assert purity(classify(star, alone, "--resume").particles.labels, labels) > 0.95
     assert "Resuming" in on_two_ranks(star, tmp_path / "broken", "--resume").stdout
