@@ -23,8 +23,7 @@ def choose_class_count(run: Run, count: int, seed: int) -> int:
     """Return the number of classes for `count` of the run's particles. A resumed job keeps it."""
     if stored := run.checkpointer.recall("class_count"):
         return int(stored["classes"])
-    with run.monitor.stage("survey"):
-        classes = class_count(count, particle_strength(run, seed))
+    classes = class_count(count, particle_strength(run, seed))
     run.checkpointer.note("class_count", {"classes": np.array(classes)})
     return classes
 
@@ -45,6 +44,13 @@ def particle_strength(run: Run, seed: int) -> float:
     A principal component with a signal-to-noise ratio s holds log(1 + s) / 2 (Shannon 1948).
     The logarithm keeps a few strong components, such as those of ice, from deciding.
     """
+    if not run.checkpointer.recall("strength"):
+        with run.monitor.stage("survey"):
+            run.checkpointer.note("strength", {"nats": np.array(_measure_strength(run, seed))})
+    return float(run.checkpointer.recall("strength")["nats"])
+
+
+def _measure_strength(run: Run, seed: int) -> float:
     rows = draw_rows(run.duplicates.copies, PCA_PARTICLES, np.random.default_rng([seed, 0]))
     sample = Sample(run.prepare, rows, SCREEN_CYCLES, run.runtime)
     modes = fourier_bessel(sample.disc, run.diameter / 2, SCREEN_CYCLES / run.diameter)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...errors import InputError
 from ..averaging.last_pass import LastPass
-from ..class_count import choose_class_count
+from ..class_count import choose_class_count, particle_strength
+from ..columns import TINY
 from ..em import run_em
 from ..inputs import Model, Particles, Settings
 from ..models.class_model import ClassModel
@@ -37,6 +38,10 @@ SMALLEST_SAMPLE = 15_000
 LARGEST_SAMPLE = 40_000
 FEWEST_PER_CLASS = 200
 MOST_PER_CLASS = 600
+#: Faint classes go on sharpening with more particles, by a quarter from 15,000 to 60,000. So the
+#: sample grows as the `particle_strength` falls below that of beta-galactosidase and its like.
+LARGEST_FAINT_SAMPLE = 60_000
+AMPLE_STRENGTH = 20.0
 ALIGNING_SAMPLE = 2000  # only the scale of the references and the spread of the shifts are learnt
 #: Microseconds that an iteration takes for a particle, and for each class. Like PIXEL_COST, they
 #: only steer the estimate of the time remaining.
@@ -125,7 +130,15 @@ def _sample_rows(run: Run, settings: Settings, classes: int) -> np.ndarray:
         size = ALIGNING_SAMPLE
     elif settings.batch_size:  # the polar model draws its batches from the sample
         size = max(size, settings.batch_size) if settings.model == "polar" else settings.batch_size
+    elif size < count:
+        size = max(size, _size_for_strength(particle_strength(run, settings.seed)))
     return draw_rows(run.duplicates.copies, size, np.random.default_rng([settings.seed, 0]))
+
+
+def _size_for_strength(strength: float) -> int:
+    """The strength is a sum of logarithms, and a class needs about its inverse square."""
+    wanted = SMALLEST_SAMPLE * (AMPLE_STRENGTH / (strength + TINY)) ** 2
+    return round(min(wanted, LARGEST_FAINT_SAMPLE))
 
 
 def _new_model(

@@ -40,7 +40,7 @@ class Sample:
     spectra: np.ndarray  # (len(sample), len(disc)) as in a `Batch`
     weights: np.ndarray  # (len(sample), rings)
     mean_weights: np.ndarray  # (rings,) of a typical particle
-    usable: np.ndarray  # (len(sample),) not rejected
+    usable: np.ndarray  # (len(sample),) not rejected, and not held back
     count: int  # usable particles on all ranks
 
     def __init__(
@@ -83,8 +83,8 @@ class Sample:
         starts_group = np.diff(groups, prepend=groups[0]) != 0
         folds = np.full(len(rows), -1)
         folds[usable] = np.cumsum(starts_group) % FOLDS if halves is None else halves[rows[usable]]
-        #: From 0; -1 for a rejected particle. Even and odd folds are the two half sets.
-        self.folds = folds[self.places]
+        #: From 0; -1 if it is not usable. Even and odd folds are the two half sets.
+        self.folds = self._folds = folds[self.places]
         #: Whether each particle adds to the averages. Of a particle's copies only one does.
         self.counted = np.ones(len(mine), bool)
         self._duplicates = None if starts_group[1:].all() else duplicates
@@ -98,6 +98,12 @@ class Sample:
         if disc.rings > self.disc.rings:
             del self.spectra
             self._read(disc)
+
+    def use_first(self, count: int) -> None:
+        """Hold back all particles after the first `count`, as if they had been rejected."""
+        self.folds = np.where(self.places < count, self._folds, -1)
+        self.usable = self.folds >= 0
+        self.count = int(self.pool.sum(self.usable.sum()))
 
     def _disc_for(self, cycles: float) -> FourierDisc:
         """A mask spreads each frequency by one cycle across the diameter."""

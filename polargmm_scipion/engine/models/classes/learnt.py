@@ -6,7 +6,7 @@ from typing import Iterable
 
 import numpy as np
 
-from ...columns import put, take
+from ...columns import State, put, take
 from ...estep.plan import CHANCE_NATS
 from ...estep.posteriors import Matches
 from ...inputs import Model, Settings
@@ -24,6 +24,12 @@ from .marginal import MarginalClasses, Means
 from .moves import split_and_merge
 from .splits import propose_splits
 from .widening import WIDENING_BANDS, widen_search
+
+#: Outlines need few particles. The first band takes this share of the sample, or else so many.
+OUTLINE_SHARE = 1 / 3
+FEWEST_FOR_OUTLINES = 6000
+#: A change in the likelihood that this many particles could not show changes no average visibly.
+DISCERNING_PARTICLES = 15_000
 
 
 class LearntClasses(MarginalClasses):
@@ -66,7 +72,8 @@ class LearntClasses(MarginalClasses):
         found = self._all_found()
         # The spread within the classes. The median keeps bright junk from widening it.
         means = np.bincount(found.labels, found.evidence) / np.bincount(found.labels).clip(1)
-        error = robust_deviation(found.evidence, means[found.labels]) / len(found.labels) ** 0.5
+        deviation = robust_deviation(found.evidence, means[found.labels])
+        error = deviation / min(len(found.labels), DISCERNING_PARTICLES) ** 0.5
         averages = self.averages()
         is_round = self._is_round(averages)
         return Progress(
@@ -88,6 +95,10 @@ class LearntClasses(MarginalClasses):
         if step is Step.FINISH and not self.sample.filaments:
             self._finish(rng)
 
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._choose_particles()
+
     def assigner(self) -> Matcher:
         """Particles of the sample keep the match that they got without their own fold."""
         match = super().assigner()
@@ -108,6 +119,17 @@ class LearntClasses(MarginalClasses):
     @property
     def _band(self) -> int:
         return sum(limit > self.band_limit for limit in self._bands)
+
+    def _set_band(self, band_limit: float) -> None:
+        super()._set_band(band_limit)
+        self._choose_particles()
+
+    def _choose_particles(self) -> None:
+        """A fit with a set number of iterations may never leave the first band."""
+        count = len(self.sample.all_rows)
+        if self._band == 0 and len(self._bands) > 1 and self.settings.iterations is None:
+            count = max(round(OUTLINE_SHARE * count), FEWEST_FOR_OUTLINES)
+        self.sample.use_first(count)
 
     def _seeds(self, rng: np.random.Generator) -> Means:
         """Return a few particles, each under the Wiener filter of a single image."""

@@ -15,7 +15,7 @@ from ...estep.search import Search, e_step
 from ...estep.sums import Sums
 from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
-from ...operators.kernels.likelihood import NEAR, WIDE
+from ...operators.kernels.likelihood import NEAR, RISK, STAY, WIDE
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
 from ...schedule import ITERATIONS_TO_SHOW, Progress
@@ -24,11 +24,15 @@ from ..references import LEAST_SIGNAL, reference_coefficients
 from . import filaments
 from .bands import FINEST_BAND, MOST_CYCLES
 from .folds import EVERY_FOLD, FoldSums, WienerFilter
+from .splits import class_totals
 
 #: In an iteration. Round, faint particles gained from four over two; threads wait after each.
 MINIBATCHES = 4
 #: Iterations between two searches of all a particle's shifts, within the usual limit.
 WIDE_SEARCH_PERIOD = 4
+SETTLED_PERIODS = 3  # a settled particle's turn comes so many times less often
+#: Of the mean evidence in its class: a particle that earns less may be at a wrong shift.
+SETTLED_EVIDENCE = 2 / 3
 #: Of the variances along the functions: the weakest hold only noise, whatever its level.
 NOISE_QUANTILE = 1 / 4
 _STORED_PRIORS = "shift_limit", "shift_mean", "shift_variance", "contrast_variance"
@@ -102,14 +106,27 @@ class MarginalClasses(ClassModel):
         """Return how far each particle's shift is searched in this iteration.
 
         Classes are centred alike, so a shift that suits one is near the best for the others. So
-        particles take turns to be searched everywhere, less often the more that costs.
+        particles take turns to be searched everywhere, less often the more that costs. Between its
+        turns, a settled particle tries the classes at its own shift alone.
         """
         iteration = self.schedule.iteration
         if iteration < ITERATIONS_TO_SHOW:
             return WIDE
         width = self.max_shift / (USUAL_SHIFT_LIMIT * self.sample.diameter)
         period = round(WIDE_SEARCH_PERIOD * max(width, 1))
-        return np.where((self.sample.places // FOLDS + iteration) % period, NEAR, WIDE)
+        is_settled = self._settled()
+        periods = np.where(is_settled, SETTLED_PERIODS * period, period)
+        has_turn = (self.sample.places // FOLDS + iteration) % periods == 0
+        return np.select([has_turn | (self.matches.labels < 0), is_settled], [WIDE, STAY], NEAR)
+
+    def _settled(self) -> np.ndarray:
+        """Mark the particles that are sure of their class, and earn about what its members do."""
+        matches = self.matches
+        classes = len(self.sizes)
+        totals = class_totals(self.sample, matches.labels, classes, matches.evidence)
+        means = totals / class_totals(self.sample, matches.labels, classes).clip(1)
+        is_typical = matches.evidence > SETTLED_EVIDENCE * means[matches.labels]
+        return is_typical & (matches.confidence > 1 - RISK)
 
     def e_step(self, folds: np.ndarray) -> list[Sums]:
         def search(fold: int) -> Search:
