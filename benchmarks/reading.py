@@ -169,7 +169,7 @@ def transform_once(star: str, threads: str) -> None:
     from scipy import fft
 
     from polargmm_scipion.engine.parallel.pool import blocks
-    from polargmm_scipion.engine.preparation.reading import block_size
+    from polargmm_scipion.engine.parallel.reads import block_size
     from polargmm_scipion.io import read_particles
 
     images = read_particles(star).located.images

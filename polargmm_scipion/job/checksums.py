@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from ..engine.parallel.pool import blocks
-from ..engine.preparation.reading import READERS, block_size
+from ..engine.parallel.reads import READERS, block_size
 from ..io.stacks import StackImages
 from .ranks import Ranks
 

@@ -11,6 +11,7 @@ from ..columns import put, take
 from ..estep.posteriors import Matches
 from ..models.class_model import ClassModel
 from ..operators.fourier import FourierDisc
+from ..operators.kernels.weigh import accumulate
 from ..passes import run_pass
 from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch, Preparation
@@ -49,6 +50,22 @@ class _BlockSums(NamedTuple):
     slots: np.ndarray  # 2 * class + half, for those that have members here
     images: np.ndarray  # (slots, pixels)
     weights: np.ndarray  # (slots, rings)
+
+    def add_to(self, images: np.ndarray, weights: np.ndarray) -> None:
+        """Add to the sums of all slots. The kernel leaves the interpreter to the other threads."""
+        count = len(self.slots)
+        whole = np.ones(count, np.float32)
+        accumulate(
+            np.arange(count),
+            self.slots.astype(np.intp),
+            whole,
+            whole,
+            self.images,
+            self.weights,
+            images,
+            weights,
+            np.zeros(len(images), np.float32),
+        )
 
 
 class _ImageSums:
@@ -90,17 +107,15 @@ class _ImageSums:
                 weights=belongs @ batch.weights,
             )
 
-        images = np.zeros_like(self.images)
-        weights = np.zeros_like(self.weights)
+        slots = 2 * len(self.images)
+        images = np.zeros((slots, self.align.pixels), np.float32)
+        weights = np.zeros((slots, prepare.disc.rings), np.float32)
         size = int(np.clip(SUMMING_PIXELS // prepare.particles.box**2, 4, BLOCK))
         for block in prepare.map(work, rows, prepare.disc, size):
-            # One by one, since indexing with all slots at once would copy the sums.
-            for slot, image, weight in zip(block.slots, block.images, block.weights):
-                images[divmod(slot, 2)] += image
-                weights[divmod(slot, 2)] += weight
+            block.add_to(images, weights)
             yield block.size
-        self.images += sign * prepare.pool.sum(images)
-        self.weights += sign * prepare.pool.sum(weights)
+        self.images += sign * prepare.pool.sum(images).reshape(self.images.shape)
+        self.weights += sign * prepare.pool.sum(weights).reshape(self.weights.shape)
 
     def half_sets(self, label: int) -> HalfSets:
         spectra = self.align.spectra(self.images[label])

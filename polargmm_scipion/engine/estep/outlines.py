@@ -8,13 +8,17 @@ import numpy as np
 
 from ..operators.fourier import power
 from ..operators.kernels.likelihood import lowest_contender
+from ..operators.packing import tiles
+from ..parallel.pool import Pool
 from ..shapes import rotational_correlations
 
 #: Times the root of the number of references: those that are tried in any case. It bounds the time.
 COMMON_OUTLINES = 2
 
 
-def covering(outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray) -> np.ndarray:
+def covering(
+    outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray, pool: Pool
+) -> np.ndarray:
     """Return the commonest references, and as many others as it takes to stand in for all.
 
     One stands in for another if that one's particles lose less in it than a cell may trail. Their
@@ -27,12 +31,13 @@ def covering(outlines: np.ndarray, orders: np.ndarray, proportions: np.ndarray) 
     wanted = lowest_contender(nats)
     angles = np.linspace(0, 2 * np.pi, 4 * orders.max() + 1, endpoint=False)
 
-    def shortfalls(labels: list[int]) -> np.ndarray:
+    def shortfalls_of(labels: np.ndarray) -> np.ndarray:
         products = rotational_correlations(orders, outlines[labels], outlines, angles).max(axis=0)
-        return wanted - (products - nats[labels, None]).max(axis=0)
+        return wanted - (products - nats[labels, None])
 
-    missing = shortfalls(chosen)
+    shortfalls = np.concatenate(list(pool.map(shortfalls_of, tiles(np.arange(len(outlines))))))
+    missing = shortfalls[chosen].min(axis=0)
     while missing.max() > 0:
         chosen.append(int(missing.argmax()))
-        missing = np.minimum(missing, shortfalls(chosen[-1:]))
+        missing = np.minimum(missing, shortfalls[chosen[-1]])
     return np.array(chosen)

@@ -97,7 +97,7 @@ class Plan:
         self.growth = whole_energy / (screen.energy + TINY)
         shares = np.resize(proportions, len(posed))
         #: The references whose outlines are tried on the wide grid.
-        self.outlined = covering(self.outline.project(posed), outline.basis.orders, shares)
+        self.outlined = covering(self.outline.project(posed), outline.basis.orders, shares, pool)
 
     def in_both_hands(self, references: np.ndarray) -> np.ndarray:
         """Return the references, followed by their mirror images if those are searched."""

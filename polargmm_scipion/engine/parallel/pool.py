@@ -70,6 +70,10 @@ class Pool:
             for future, _ in pending:
                 future.cancel()
 
+    def starmap(self, work: Callable[..., Result], *columns: Sequence[Any]) -> list[Result]:
+        """Like `map`, for a `work` that takes one item of each of the `columns`."""
+        return list(self.map(lambda items: work(*items), list(zip(*columns))))
+
     def together(self, *tasks: Callable[[], Any]) -> list[Any]:
         """Run some unlike tasks side by side, and return their results."""
         return list(self.map(lambda task: task(), tasks))

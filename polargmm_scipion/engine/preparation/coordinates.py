@@ -17,8 +17,8 @@ from ..inputs import Images, Particles
 from ..operators.neighbours import survey
 from ..operators.statistics import significance_threshold
 from ..parallel.pool import blocks
+from ..parallel.reads import READ_PIXELS
 from ..shapes import padded_weights
-from .reading import READ_PIXELS
 
 #: The pairs of boxes that are compared, and their least size in pixels: limits on time.
 PAIRS = 40

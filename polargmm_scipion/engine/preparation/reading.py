@@ -12,22 +12,14 @@ import numpy as np
 from ..inputs import Particles
 from ..operators.fourier import FourierDisc, soft_disc
 from ..parallel.pool import Pool, Result
+from ..parallel.reads import READERS, block_size
 from ..results import Rejection
 from .lattice import Lattice
 from .normalise import Normaliser
 
-READ_PIXELS = 2**19  # in a block of images; a limit on memory, of 2 MB for each thread
-#: Blocks that are being read at once, at the least. A network disk answers each request late, but
-#: serves many side by side.
-READERS = 8
 TAPER = 0.1  # of the box at each edge, which holds no particle: a Tukey window of 20%
 GROUPS_NAMED = 6  # in a message, to keep it short
 PLAIN, FLIPPED, PREMULTIPLIED = range(3)
-
-
-def block_size(box: int) -> int:
-    """Return how many images to read at once."""
-    return max(READ_PIXELS // box**2, 4)
 
 
 class Reader:

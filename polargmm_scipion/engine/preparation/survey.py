@@ -11,13 +11,14 @@ import numpy as np
 
 from ..columns import thinned
 from ..parallel.pool import Pool, blocks
+from ..parallel.reads import READ_PIXELS
 from .contrast import contrast_signs
 from .lattice import SEARCHED_IMAGES, Lattice, find_lattice
 from .masks import find_mask, mask_radius
 from .measures import SURVEY_PER_GROUP, Measures, Surveyor
 from .micrographs import MicrographNoise, micrograph_noise
 from .noise import estimate_noise
-from .reading import READ_PIXELS, Reader
+from .reading import Reader
 
 MASK_PIXELS = 16 * READ_PIXELS  # that a mask is measured on; a limit on memory
 OUTLIER_POWER = 1.5  # times the typical; a stronger image counts as that much noisier. A judgement.

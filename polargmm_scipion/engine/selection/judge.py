@@ -88,7 +88,8 @@ class Judge:
         labels = evidence.labels[:TRAINING_PICKS]
         suspect = _suspects(evidence, objects.groups)[:TRAINING_PICKS]
         likely = objects.views[labels]
-        self._scorer = ParticleScorer(self._references, picks, likely, suspect, rivals)
+        pool = self._fit.pool
+        self._scorer = ParticleScorer(self._references, picks, likely, suspect, rivals, pool)
         self.cut = best_cut(particle_scores(self._scorer.chances))
         self.findings = examine(evidence, objects, labels, self._scorer.chances)
 

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import special
 
 from ..columns import take
+from ..parallel.pool import SERIAL, Pool, blocks
+from ..preparation.sample import BLOCK
 from .gaussians import Gaussian, Moments, estimate
 from .picks import MatchedPicks, ReferenceParts
 from .posed import PosedLikelihood
@@ -69,6 +71,7 @@ class ParticleScorer:
         likely: np.ndarray,
         suspect: np.ndarray,
         rivals: MatchedPicks | None = None,
+        pool: Pool = SERIAL,
     ) -> None:
         """All `picks` are matched to references of a molecule. EM starts from the `likely` ones.
 
@@ -82,14 +85,17 @@ class ParticleScorer:
         self._pooled = estimate(basis, picks.unaligned, everyone, Moments.of_noise(basis))
         chances = np.zeros((len(likely), len(Kind)))
         chances[:, Kind.VIEW] = likely
+        parts = blocks(np.arange(len(likely)), BLOCK)
+        own_parts = [take(picks, rows) for rows in parts]
+        rival_parts = [None if rivals is None else take(rivals, rows) for rows in parts]
 
         for _ in range(ROUNDS):
             self.posed = PosedLikelihood(references, picks, chances[:, Kind.VIEW])
-            posed_ratios = self._posed_ratios(picks, rivals)
+            posed = pool.starmap(self._posed_ratios, own_parts, rival_parts)
             for _ in range(ROUND_ITERATIONS):
                 self._log_weights = self._reference_weights(picks.labels, chances)
-                self._gaussians = self._fit_gaussians(picks.unaligned, chances)
-                ratios = self._log_ratios(picks, posed_ratios)
+                self._gaussians = self._fit_gaussians(picks.unaligned, chances, pool)
+                ratios = np.concatenate(pool.starmap(self._log_ratios, own_parts, posed))
                 self._log_shares = np.log(_shares(ratios, suspect))
                 chances = special.softmax(ratios + self._log_shares, axis=1)
         #: (picks, kinds) of the picks that it has learnt from
@@ -120,11 +126,19 @@ class ParticleScorer:
         purities = (particles + 1) / (np.bincount(labels, minlength=count) + 1)
         return np.log(purities / purities[labels].mean())
 
-    def _fit_gaussians(self, images: np.ndarray, chances: np.ndarray) -> list[Gaussian]:
+    def _fit_gaussians(self, images: np.ndarray, chances: np.ndarray, pool: Pool) -> list[Gaussian]:
         """Return those of the last five kinds."""
         references = self._references
         basis = references.basis
-        particle = estimate(basis, images, chances[:, PARTICLES].sum(axis=1), self._pooled)
+        unposed = chances[:, Kind.UNSEEN_VIEW] + chances[:, Kind.SHAPELESS]
+        particle, aggregate, shapeless = pool.map(
+            lambda shares: estimate(basis, images, shares, self._pooled),
+            [
+                chances[:, PARTICLES].sum(axis=1),
+                chances[:, Kind.AGGREGATE],
+                unposed * self._suspect,
+            ],
+        )
         background = self.posed.residual.covariance
         variances, axes = basis.eigenvectors(particle.products - background)
         signal = axes * variances.clip(0) @ axes.T
@@ -133,13 +147,10 @@ class ParticleScorer:
         coarse = references.cycles < SMOOTH_CYCLES
         smooth = Moments(particle.mean * coarse, background + signal * np.outer(coarse, coarse) / 2)
 
-        aggregate = estimate(basis, images, chances[:, Kind.AGGREGATE], self._pooled)
         power = np.trace(aggregate.products - background)
         if power < LEAST_AGGREGATE_POWER * signal.trace() or not chances[:, Kind.AGGREGATE].any():
             aggregate = Moments(particle.mean, background + AGGREGATE_POWER * signal)
 
-        unposed = chances[:, Kind.UNSEEN_VIEW] + chances[:, Kind.SHAPELESS]
-        shapeless = estimate(basis, images, unposed * self._suspect, self._pooled)
         kinds = particle, empty, smooth, aggregate, shapeless
         return [Gaussian(basis, each, references.mean_transfers) for each in kinds]
 
