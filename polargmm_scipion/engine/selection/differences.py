@@ -71,9 +71,8 @@ class DifferenceImages:
         disc = parts.disc
         self.cube = Cube(band.cube.radius, (disc.rings + 0.5) / disc.side)
         self.volume = self.cube.regridded(model.maps.joined(), model.maps.cube)
-        estimate = model.estimate
         #: Each direction's share of the particles.
-        self.views = band.proportions(estimate.directions, estimate.counts, estimate.group)
+        self.views = model.estimate.proportions(band)
         self._mates = len(band.group)
         poses = (band.poses[:, None] @ band.group).reshape(-1, 3, 3)
         self._slicer = Slicer(self.cube, disc, poses, band.group[:1])

@@ -77,7 +77,7 @@ class PickMatcher:
         slices = band.slicer.project(maps)[:, variants.directions]
         slices[..., : variants.slices.shape[1]] += variants.slices
         even, odd, joined = slices
-        views = band.proportions(estimate.directions, estimate.counts, estimate.group)
+        views = estimate.proportions(band)
         self._references = band.half_references(
             even, odd, views[variants.directions] * variants.shares
         )

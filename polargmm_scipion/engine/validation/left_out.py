@@ -40,9 +40,8 @@ class LeftOut:
         The search is not exact, and fewer directions would not have the same errors.
         """
         band = self._band
-        estimate = model.estimate
         images = band.expand(band.slices(model.maps.joined()))
-        proportions = band.proportions(estimate.directions, estimate.counts, estimate.group)
+        proportions = model.estimate.proportions(band)
         return self._evidence(band.references(images, proportions)) - self._round
 
     def _evidence(self, references: References) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import fft
 
 from ...columns import TINY
 from ...operators.fourier import power, soft_disc
-from .halves import FSC_THRESHOLD
+from .halves import FSC_THRESHOLD, shells_above
 
 MASK_RADIUS = 1.0  # of the particle's; the mask is 1 up to there
 MASK_EDGE = 0.2  # of that radius, which leaves room for a rough diameter
@@ -80,12 +80,12 @@ def join_halves(
     cross = shells.sums((a * b.conj()).real for a, b in zip(one, other))
     powers = shells.sums(map(power, one)) * shells.sums(map(power, other))
     fsc = (cross / np.sqrt(powers + TINY**3))[: (box + 1) // 2]
-    resolved = _shells_above(fsc, FSC_THRESHOLD)
+    resolved = shells_above(fsc, FSC_THRESHOLD)
     at_nyquist = resolved == len(fsc) - 1
     resolution = box * voxel_size / resolved if resolved else np.inf
 
     ratios = _signal_to_noise(shells, one, other, sampling)
-    ratios[_shells_above(fsc, 0) + 1 :] = 0  # whatever correlates further out does so by chance
+    ratios[shells_above(fsc, 0) + 1 :] = 0  # whatever correlates further out does so by chance
     for index, a, b, weight_a, weight_b in zip(shells.index, one, other, *sampling):
         ratio = ratios[index]
         a[...] = (weight_a * a + weight_b * b) * (ratio / (ratio * (weight_a + weight_b) + 1))
@@ -111,18 +111,13 @@ def difference_map(
 ) -> np.ndarray:
     """Return one map less another, both under the Wiener filter that one `fsc` calls for."""
     shells = Shells(len(mask))
-    kept = fsc[: _shells_above(fsc, FSC_THRESHOLD) + 1].clip(0)
+    kept = fsc[: shells_above(fsc, FSC_THRESHOLD) + 1].clip(0)
     gains = np.zeros(max(shells.index.max() + 1, len(kept)), np.float32)
     gains[: len(kept)] = 2 * kept / (1 + kept)
     gains[0] = gains[1]
     spectrum = fft.rfftn(halves.mean(axis=0) - base_halves.mean(axis=0))
     spectrum *= gains[shells.index]
     return fft.irfftn(spectrum, mask.shape, overwrite_x=True) * mask
-
-
-def _shells_above(fsc: np.ndarray, threshold: float) -> int:
-    """Return the last shell before the curve first falls below the threshold."""
-    return int(np.logical_and.accumulate(fsc[1:] >= threshold).sum())
 
 
 def _signal_to_noise(

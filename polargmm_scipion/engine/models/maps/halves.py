@@ -70,7 +70,7 @@ class HalfMaps(NamedTuple):
 
     def resolution(self, threshold: float = FSC_THRESHOLD) -> float:
         """Return in Å where the halves' FSC falls below a threshold, or else its last shell."""
-        shells = int(np.logical_and.accumulate(self.fsc()[1:] >= threshold).sum())
+        shells = shells_above(self.fsc(), threshold)
         return self.cube.side / shells if shells else np.inf
 
     def _signal_to_noise(self) -> np.ndarray:
@@ -83,6 +83,11 @@ class HalfMaps(NamedTuple):
         ratios = signal / (noise * cube.shell_means(weights) + 1e-60)
         ratios[0] = ratios[1]
         return self.sampling * ratios[cube.shell] * cube.in_band
+
+
+def shells_above(fsc: np.ndarray, threshold: float) -> int:
+    """Return the last shell before the curve first falls below the threshold."""
+    return int(np.logical_and.accumulate(fsc[1:] >= threshold).sum())
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -57,6 +57,10 @@ class MapEstimate(NamedTuple):
             priors=centred_priors(band.sample.diameter),
         )
 
+    def proportions(self, band: Projections) -> np.ndarray:
+        """Return the prior on the directions of any band."""
+        return band.proportions(self.directions, self.counts, self.group)
+
     def plus(self, difference: np.ndarray) -> MapEstimate:
         return self._replace(
             filtered=self.filtered + difference, unfiltered=self.unfiltered + difference
@@ -84,10 +88,8 @@ class RefinedMap(Mixture):
     def references(self) -> list[References]:
         """Return each half map's projections."""
         band = self.band
-        estimate = self.estimate
-        proportions = band.proportions(estimate.directions, estimate.counts, estimate.group)
-        even, odd = band.slicer.project(estimate.filtered)
-        return band.half_references(even, odd, proportions)
+        even, odd = band.slicer.project(self.estimate.filtered)
+        return band.half_references(even, odd, self.estimate.proportions(band))
 
     def begin_iteration(self, rng: np.random.Generator) -> Iterable[None]:
         return [None]
