@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from typing import Any, NamedTuple
+from typing import Any, Callable, Iterator, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...errors import InputError
 from ..columns import Columns, State
 from ..operators.basis import SteerableBasis
 from ..operators.fourier import FourierDisc
-from ..parallel.pool import blocks
+from ..parallel.pool import Result, blocks
 from ..runtime import Runtime
 from .duplicates import DuplicateCheck
 from .whitening import Batch, Preparation
@@ -40,6 +40,7 @@ class Sample:
     spectra: np.ndarray  # (len(sample), len(disc)) as in a `Batch`
     weights: np.ndarray  # (len(sample), rings)
     mean_weights: np.ndarray  # (rings,) of a typical particle
+    rejection: np.ndarray  # (len(sample),) Rejection codes
     usable: np.ndarray  # (len(sample),) not rejected
     count: int  # usable particles on all ranks
 
@@ -51,11 +52,13 @@ class Sample:
         runtime: Runtime,
         duplicates: DuplicateCheck | None = None,
         halves: np.ndarray | None = None,
+        source: Sample | None = None,
     ) -> None:
         """Prepare the particles in `rows`, in random order, for a band of `cycles` across one.
 
         Picks that might be `duplicates` of each other share a fold. If the whole set has been dealt
-        into `halves` 0 and 1, those are the only two folds.
+        into `halves` 0 and 1, those are the only two folds. Nothing is read if a `source` holds
+        all the rows in that band.
         """
         self._prepare = prepare
         self._runtime = runtime
@@ -73,10 +76,12 @@ class Sample:
         # Each rank gets its part of the first particles, which the PCA is run on.
         parts = np.split(np.arange(len(rows)), [PCA_PARTICLES])
         mine = np.concatenate([self.pool.share(part) for part in parts])
+        if source is not None:
+            mine = source.own_places(rows)
         #: This rank's places in `all_rows`, and its rows of the set, which rise.
         self.places = mine[np.argsort(rows[mine])]
         self.rows = rows[self.places]
-        self._read(self._disc_for(cycles))
+        self._read(self._disc_for(cycles), source)
 
         usable = self.gather(self.usable)
         groups = (rows if duplicates is None else duplicates.copies[rows])[usable]
@@ -103,23 +108,46 @@ class Sample:
         """A mask spreads each frequency by one cycle across the diameter."""
         return self._prepare.disc.within((cycles + 1) / self.diameter)
 
-    def _read(self, disc: FourierDisc) -> None:
+    def _read(self, disc: FourierDisc, source: Sample | None = None) -> None:
         self.disc = disc
         self.spectra = _cache((len(self), len(disc)), self._runtime)
         self.weights = np.empty((len(self), disc.rings), np.float32)
-        self.usable = np.empty(len(self), bool)
+        self.rejection = np.empty(len(self), np.int8)
 
         def fill(part: np.ndarray, batch: Batch) -> None:
             self.spectra[part] = batch.spectra
             self.weights[part] = batch.weights
-            self.usable[part] = batch.rejection == 0
+            self.rejection[part] = batch.rejection
 
-        list(self._prepare.map(fill, self.rows, disc))
+        supplier = self._prepare if source is None else source
+        list(supplier.map(fill, self.rows, disc))
+        self.usable = self.rejection == 0
         self.count = int(self.pool.sum(self.usable.sum()))
         if not self.count:
             raise InputError("almost no particle is usable; remove the broken images and CTFs")
         total = self.pool.sum(self.weights.sum(axis=0, dtype=float))
         self.mean_weights = (total / self.count).astype(np.float32)
+
+    def own_places(self, rows: np.ndarray) -> np.ndarray:
+        """Return the places in `rows` of the particles that this rank holds."""
+        return np.flatnonzero(np.isin(rows, self.rows))
+
+    def map(
+        self, work: Callable[[np.ndarray, Batch], Result], rows: np.ndarray, disc: FourierDisc
+    ) -> Iterator[Result]:
+        """Like `Preparation.map`, for `rows` that this rank holds. It follows moved origins."""
+
+        def task(part: np.ndarray) -> Result:
+            own = np.searchsorted(self.rows, rows[part])
+            moves = self._prepare.origins[rows[part]] - self.origins[self.places[own]]
+            batch = Batch(
+                spectra=self.spectra[own, : len(disc)] * disc.ramps(moves),
+                weights=self.weights[own, : disc.rings],
+                rejection=self.rejection[own],
+            )
+            return work(part, batch)
+
+        return self.pool.map(task, blocks(np.arange(len(rows)), BLOCK))
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Join every rank's per-particle `values`, in the order of `all_rows`."""
