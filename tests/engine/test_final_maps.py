@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from polargmm_scipion.engine import Runtime, passes, reconstruct
-from polargmm_scipion.engine.averaging.final_maps import StateMembers, final_maps
+from polargmm_scipion.engine.averaging.final_maps import MapState, final_maps
 from polargmm_scipion.engine.checkpoints import Checkpointer
 from polargmm_scipion.engine.jobs import reconstruct as job
 from polargmm_scipion.engine.models.maps import gridding, own_halves
@@ -52,19 +52,36 @@ def true_angles(simulation):
     return Rotation.from_matrix(simulation.rotations).as_euler("ZYZ")
 
 
-def made(simulation, group=C1, runtime=None, motion=None, particles=None, states=None):
+class Known:
+    """A membership whose states and duplicates are given."""
+
+    def __init__(self, labels, duplicate):
+        self.columns = {}
+        self.labels = labels
+        self.duplicate = duplicate
+
+    def candidates(self):
+        return self.labels >= 0
+
+    def __call__(self, rows, batch):
+        return self.labels[rows], np.zeros(len(rows))
+
+    def settle(self, rows):
+        return self.duplicate[rows]
+
+
+def made(simulation, group=C1, runtime=None, motion=None, particles=None, labels=0, twice=False):
     runtime = runtime or Runtime(threads=1)
     angles = true_angles(simulation)
     shifts = simulation.origins @ [1, 1j] * PIXEL_SIZE
     every = np.arange(len(angles))
-    members = [
-        StateMembers(rows, group, lambda rows, _: (angles[rows], shifts[rows]))
-        for rows in states or [every]
-    ]
+    known = Known(np.full(len(every), labels, int), np.full(len(every), twice))
+    state = MapState(group, lambda rows, *_: (angles[rows], shifts[rows]))
+    states = [state] * (known.labels.max() + 1)
     with open_pool(runtime) as pool:
         prepare = Preparation(particles or simulation.particles, DIAMETER, pool)
         checkpointer = Checkpointer(runtime, pool)
-        return final_maps(prepare, members, every % 2, checkpointer, lambda _: None, motion)
+        return final_maps(prepare, states, known, every % 2, checkpointer, lambda _: None, motion)
 
 
 @pytest.mark.parametrize("box, padded", [(32, True), (33, True), (32, False), (33, False)])
@@ -107,9 +124,16 @@ def test_each_state_has_its_own_particles():
     images = [imaged(truth).particles.images for truth in truths]
     second = np.arange(400) % 5 < 2
     particles = replace(plain().particles, images=np.where(second[:, None, None], *images[::-1]))
-    states = [np.flatnonzero(~second), np.flatnonzero(second)]
-    for found, truth in zip(made(plain(), particles=particles, states=states).maps, truths):
+    for found, truth in zip(made(plain(), particles=particles, labels=second).maps, truths):
         assert correlation(found.volume, truth) > 0.95
+
+
+def test_duplicates_that_were_added_leave_no_trace():
+    twice = np.arange(400) % 7 == 0
+    (withdrawn,) = made(plain(), twice=twice).maps
+    (without,) = made(plain(), labels=np.where(twice, -1, 0)).maps
+    tolerance = 1e-3 * without.half_maps.max()
+    np.testing.assert_allclose(withdrawn.half_maps, without.half_maps, atol=tolerance)
 
 
 def test_a_refinements_map_moves_as_its_particles_do():
@@ -140,10 +164,12 @@ def test_neither_threads_nor_a_resumption_change_a_bit(monkeypatch):
     monkeypatch.setattr(passes, "ROUND_PIXELS", 0)
     group = point_group("C3")
     shelf = Shelf()
-    whole = made(plain(), group, Runtime(1, checkpoints=shelf, checkpoint_seconds=0))
+    twice = np.arange(400) % 7 == 0
+    whole = made(plain(), group, Runtime(1, checkpoints=shelf, checkpoint_seconds=0), twice=twice)
     assert len(shelf.states) == 4
     for state in shelf.states:
-        np.testing.assert_equal(made(plain(), group, Runtime(3, checkpoints=Shelf(state))), whole)
+        resumed = made(plain(), group, Runtime(3, checkpoints=Shelf(state)), twice=twice)
+        np.testing.assert_equal(resumed, whole)
 
 
 def test_particles_beyond_the_refinement_are_posed_on_their_own_half(monkeypatch):

@@ -13,6 +13,7 @@ from polargmm_scipion.engine import Classified, Particles, Runtime, passes, reco
 from polargmm_scipion.engine.operators.fourier import FourierDisc
 from polargmm_scipion.engine.operators.slices import Cube, Slicer
 from polargmm_scipion.engine.operators.symmetry import directions_of, hemisphere, point_group
+from polargmm_scipion.engine.preparation import map_sampler
 from polargmm_scipion.engine.validation.coverage import coverage, sampling_factor
 from polargmm_scipion.errors import InputError
 from polargmm_scipion.io.archive import flatten
@@ -106,6 +107,12 @@ def short_ascents(monkeypatch):
     monkeypatch.setattr("polargmm_scipion.engine.models.maps.ascent.STEPS_IN_BAND", 1)
 
 
+def cache_only(picks, monkeypatch):
+    """Treat a small set as a large one, whose other picks are first seen in the last pass."""
+    monkeypatch.setattr(map_sampler, "CACHED_PICKS", picks)
+    monkeypatch.setattr(map_sampler, "RANDOM_PICKS", picks * 3 // 4)
+
+
 @lru_cache(maxsize=None)
 def classified():
     simulation = simulated(32, count=900, views=0, snr=0.7, ctf=True, junk=0.15)
@@ -125,13 +132,22 @@ def angle_errors(true, found):
     return min(errors, key=np.median)
 
 
-def test_a_map_from_nothing_has_the_true_poses_leaves_junk_out_and_ignores_the_threads():
+def origin_errors(simulation, origins, chosen):
+    """Return pixels along each axis, after the best move of the map's centre."""
+    axes = simulation.rotations[chosen, :, :2].swapaxes(1, 2).reshape(-1, 3)
+    errors = (origins - simulation.origins)[chosen].ravel()
+    return np.abs(errors - axes @ np.linalg.lstsq(axes, errors, rcond=None)[0])
+
+
+def test_a_map_from_nothing_has_the_true_poses_leaves_junk_out_and_ignores_the_threads(monkeypatch):
+    cache_only(600, monkeypatch)
     simulation, classes = classified()
     result, real = mapped(simulation.particles, classes, states="auto"), simulation.junk == 0
     found = result.particles
     assert result.reliable and result.tilt == 0 and result.resolution < 25
     errors = angle_errors(simulation.rotations[real, :, 2], directions_of(found.angles[real]))
     assert np.quantile(errors, 0.9) < 10
+    assert np.quantile(origin_errors(simulation, found.origins, real), 0.9) < 0.3
     assert found.selected[real].mean() > 0.96 and found.selected[~real].mean() < 0.15
     assert result.states is None and not result.blend and not result.likely_symmetry
     assert abs(found.halves.mean() - 0.5) < 0.01
@@ -190,8 +206,9 @@ def test_what_cannot_give_a_map_is_refused():
 def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(
     few_starts, short_ascents, monkeypatch
 ):
-    monkeypatch.setattr(passes, "SHORTEST_ROUND", 120)
+    monkeypatch.setattr(passes, "SHORTEST_ROUND", 70)
     monkeypatch.setattr(passes, "ROUND_PIXELS", 0)
+    cache_only(200, monkeypatch)
     particles = simulated(20, count=240, views=0, snr=0.7, ctf=True).particles
     classes = replace(Classified.of(run(particles, 4, iterations=4)), good=np.arange(240) > 9)
 
@@ -202,7 +219,7 @@ def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(
     shelf = Shelf()
     whole = made(shelf)
     first_in_section = {list(state)[-1].partition(".")[0]: state for state in shelf.states[::-1]}
-    sections = "candidate0", "candidate3", "firstC2", "picks", "last1", "maps1half0"
+    sections = "candidate0", "candidate3", "firstC2", "last1", "half0", "half1"
     for state in [*(first_in_section[name] for name in sections), shelf.states[-1]]:
         resumed = Shelf(state)
         np.testing.assert_equal(made(resumed), whole)
@@ -212,6 +229,7 @@ def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(
 
 def test_a_map_checks_the_images_as_a_classification_does(few_starts, short_ascents, monkeypatch):
     monkeypatch.setattr("polargmm_scipion.engine.run.thon_doubts", lambda *_: ["A doubt."])
+    cache_only(160, monkeypatch)
     simulation = simulated(20, count=240, views=0, snr=0.7)
     rows = np.arange(240)
     rows[-20:] = np.arange(20)  # picked twice

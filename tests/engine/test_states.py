@@ -1,16 +1,20 @@
 """Several states of one molecule, in whole runs against the truth."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 import pytest
 
 from polargmm_scipion.engine import Particles, Runtime, reconstruct
-from polargmm_scipion.engine.selection.map_scores import sort_states
+from polargmm_scipion.engine.averaging.final_maps import GAIN_IMAGES
+from polargmm_scipion.engine.selection.map_selection import sort_states
 from polargmm_scipion.simulate import Recipe, simulate
 
 from .molecules import ASKEW, VOXEL, density, ring
 from .sets import run
+from .test_averages import CountingImages
+from .test_reconstruction import cache_only
 
 PARTNER = [[5.5, 2.0, -4.0]]  # on one subunit of the three
 FREE, BOUND = 520, 280  # particles
@@ -49,6 +53,23 @@ def test_a_partner_on_one_subunit_of_a_symmetric_core_is_a_state():
     peak = np.unravel_index(difference.argmax(), difference.shape)
     others = np.linalg.norm(np.indices(difference.shape).T - peak, axis=-1).T > 3
     assert difference.max() > 2.5 * np.abs(difference[others]).max()  # one site, in one frame
+
+
+def test_picks_beyond_the_cache_are_read_once_and_find_their_state(monkeypatch):
+    cache_only(600, monkeypatch)
+    particles, classes = mixture()
+    images = CountingImages(particles.images)
+
+    def forget_the_survey(stage, share):
+        if stage == "survey":
+            images.reads[:] = 0
+
+    runtime = Runtime(threads=1, progress=forget_the_survey)
+    counted = replace(particles, images=images)
+    found = reconstruct(counted, classes, symmetry="C3", states=2, runtime=runtime).particles
+    assert images.reads.sum() <= FREE + BOUND + 600 + GAIN_IMAGES
+    is_right = found.selected & (found.states == (np.arange(FREE + BOUND) >= FREE))
+    assert is_right[images.reads == 1].mean() > 0.9
 
 
 def test_one_map_of_two_states_is_named_a_blend_and_keeps_both():

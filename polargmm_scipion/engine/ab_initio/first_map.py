@@ -13,7 +13,7 @@ from ..models.maps.motion import Motion
 from ..models.maps.placing import superposition
 from ..models.maps.projections import Projections
 from ..models.maps.records import Classified, Matched, ReferenceMap
-from ..models.maps.reference import CentredReference
+from ..models.maps.reference import CentredReference, in_other_hand
 from ..models.maps.refinement import RefinedMap, Refinement
 from ..operators.symmetry import point_group
 from ..preparation.map_sampler import MOST_LEFT_OUT, MapSampler
@@ -98,15 +98,18 @@ class FirstMap:
         ]
         return verdict.verdict(outcomes, self._asked_symmetry)
 
-    def frame(self) -> tuple[Motion, bool]:
-        """Return the way to the reference's frame, and whether that is the symmetry's setting."""
-        if self._reference is None:
-            return Motion(), True
-        cube = self._reference.cube
-        volume = cube.regridded(self.model.maps.joined(), self.model.maps.cube)
-        rng = np.random.default_rng([self._seed, 3])
-        placing = superposition(cube, self._reference.volume, volume, rng)
-        return self._reference.motion(placing, self.model.band.group)
+    def frame(self, flip_hand: bool) -> tuple[Motion, bool]:
+        """Return the way to the results' frame, and whether that is the symmetry's setting."""
+        group = self.model.band.group
+        motion = Motion()
+        on_axes = True
+        if self._reference is not None:
+            cube = self._reference.cube
+            volume = cube.regridded(self.model.maps.joined(), self.model.maps.cube)
+            rng = np.random.default_rng([self._seed, 3])
+            placing = superposition(cube, self._reference.volume, volume, rng)
+            motion, on_axes = self._reference.motion(placing, group)
+        return in_other_hand(motion, group) if flip_hand else motion, on_axes
 
     def _sampling_factor(self) -> float:
         model = self.model

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Callable
 
 import numpy as np
 
 from ..ab_initio.first_map import FIRST_REFINEMENT, FirstMap
 from ..ab_initio.search import usual_candidates
-from ..averaging.final_maps import FinalMaps, StateMembers, final_maps
+from ..averaging.final_maps import FinalMaps, MapState, final_maps
 from ..em import run_em
 from ..inputs import Particles, Settings
+from ..models.maps.motion import Motion
 from ..models.maps.projections import Projections
 from ..models.maps.records import (
     AUTO,
@@ -23,19 +25,18 @@ from ..models.maps.records import (
     States,
     check_map_options,
 )
-from ..models.maps.reference import in_other_hand
-from ..models.maps.refinement import MapEstimate, RefinedMap, Refinement
+from ..models.maps.refinement import RefinedMap, Refinement
 from ..monitor import PIXEL_COST, Monitor, part_of
 from ..operators.symmetry import directions_of
-from ..preparation.map_sampler import MapSampler
+from ..preparation.map_sampler import CACHED_PICKS, RANDOM_PICKS, MapSampler
 from ..results import Classification
-from ..run import open_run
+from ..run import Run, open_run
 from ..runtime import Runtime
-from ..selection.forecast import best_cut
-from ..selection.map_scores import MAP_TRAINING_PICKS, MapScorer, sort_states
+from ..selection.map_scores import MapScorer
+from ..selection.map_selection import MapSelection, Sorting
 from ..validation.coverage import coverage
 
-#: Of each state, on the particles that the first map has selected.
+#: Of each state, on the cached particles that the first map has selected.
 LAST_REFINEMENT = Refinement(particles=20_000, cycles=20.0, iterations=2)
 #: Microseconds that a particle takes in an iteration, and that a candidate for the first map takes.
 #: Like PIXEL_COST, they only steer the estimate of the time remaining.
@@ -77,96 +78,62 @@ def reconstruct(
     with open_run(particles, settings, runtime) as run:
         monitor = run.monitor
         monitor.expect(**_costs(particles, int(good.sum()), symmetry))
-        sampler = MapSampler(run.prepare, run.duplicates.copies, seed, run.runtime)
 
         with monitor.stage("prepare"):
+            sampler = _sampler(run, classified, seed)
             first = FirstMap(run, sampler, classified, symmetry, reference, seed)
             search = first.search
 
         with monitor.stage("start") as report:
-            search.run(lambda made, expected: _report_search(monitor, report, made, expected))
+            search.run(partial(_report_search, monitor, report))
 
-        def refine_and_find_states() -> MapScorer:
-            with monitor.stage("refine") as report:
-                first.refine(report)
-            with monitor.stage("states") as report:
-                scorer = MapScorer(run.prepare, first.model, classified.starters, sampler.halves)
-                scorer.learn(fewest_states, max(most_states, 2), report)  # a second shows a blend
-            return scorer
-
-        scorer = refine_and_find_states()
-        if search.supposes_states and not scorer.found.is_mixture:
-            search.return_to_favourite()
-            scorer = refine_and_find_states()
+        scorer = _refine_and_find_states(run, sampler, first, fewest_states, most_states)
 
         with monitor.stage("score") as report:
             verdict = first.judge(scorer.found.is_mixture)
             matched = first.matched_classes()
-            matches, scores, chances, rejection = scorer.score_all(run.checkpointer, report)
-            duplicate = run.duplicates_among(matches, rejection)
-            # A map that may be wrong has no say in which particles are good, or in how many states.
-            chosen = scores >= best_cut(scores[~duplicate]) if verdict.reliable else good
-            selected = chosen & ~duplicate & (rejection == 0)
-            wanted = most_states if verdict.reliable else fewest_states
-            sorting = sort_states(chances, selected, wanted)
-            run.prepare.move_origins(matches.shifts)
+            scorer.score_cached(report)
+            if verdict.reliable:
+                selection = MapSelection(scorer, sampler, run.duplicates, most_states)
+            else:  # it has no say in which particles are good, or in how many states
+                selection = MapSelection(scorer, sampler, run.duplicates, fewest_states, good)
 
         with monitor.stage("finish") as report:
-            members = []
-            for label, (start, group) in enumerate(scorer.first_estimates(sorting.states)):
-                is_own = selected & (sorting.labels == label)
-                last = _last_model(sampler, is_own, _last_cycles(first.model), start, group)
-                own_report = part_of(report, label, len(sorting.states))
-                run_em(last, [seed], run.checkpointer, f"last{label}", own_report)
-                members.append(StateMembers.of(last, np.flatnonzero(is_own), sampler.halves))
+            last = _refine_states(run, sampler, first.model, scorer, selection, seed, report)
+            posed = [MapState.of(model, selection.candidates(), sampler.halves) for model in last]
+            sampler.release()
 
         with monitor.stage("maps") as report:
-            group = first.model.band.group
-            motion, on_axes = first.frame()
-            if flip_hand:
-                motion = in_other_hand(motion, group)
+            motion, on_axes = first.frame(flip_hand)
             final = final_maps(
-                run.prepare, members, sampler.halves, run.checkpointer, report, motion
+                run.prepare, posed, selection, sampler.halves, run.checkpointer, report, motion
             )
 
-    angles = motion.angles(scorer.band.euler_angles(matches))
-    shifts = motion.shifts(angles)
-    angles[selected] = final.angles[selected]
-    shifts[selected] = final.shifts[selected]
-    unmoved_directions = directions_of(angles[selected]) @ motion.matrix
+    sorting = selection.last_sorting()
+    poses = _poses(run, sampler, scorer, selection, sorting, final, motion)
+    unmoved_directions = directions_of(poses.angles[poses.selected]) @ motion.matrix
     name = search.best.symmetry
-    symmetries = [name if len(each.group) > 1 else "C1" for each in members]
     doubts = run.doubts + sorting.doubts(fewest_states)
     if verdict.reliable:
         doubts += search.doubts() + scorer.found.doubts()
     return Reconstruction(
-        **final.maps[0]._asdict(),
+        **final.maps[sorting.states[0]]._asdict(),
         voxel_size=particles.pixel_size,
-        band_limit=run.diameter / last.band.cycles,
+        band_limit=run.diameter / last[0].band.cycles,
         diameter=run.diameter,
         symmetry=name,
         **verdict._asdict(),
         explained=first.explained,
         agreement=search.confirmation.agreement,
-        **coverage(unmoved_directions, group)._asdict(),
-        particles=Poses(
-            angles=angles,
-            origins=run.prepare.in_pixels(shifts),
-            halves=sampler.halves,
-            scores=scores,
-            selected=selected,
-            duplicate=duplicate,
-            rejection=rejection,
-            states=sorting.labels,
-            state_probabilities=sorting.probabilities,
-        ),
+        **coverage(unmoved_directions, first.model.band.group)._asdict(),
+        particles=poses,
         classes=matched,
         repairs=np.array(run.prepare.repairs, str),
         doubts=np.array(doubts, str),
         symmetries=search.ranking(),
         symmetry_was_chosen=symmetry == AUTO,
         likely_symmetry=search.likely_symmetry,
-        states=_states(final, symmetries, scorer.found.are_supported),
+        states=_states(final, last, sorting.states, name, scorer.found.are_supported),
         blend=sorting.blend if verdict.reliable and states == 1 else 0.0,
         has_reference=reference is not None,
         flipped=flip_hand,
@@ -176,30 +143,110 @@ def reconstruct(
     )
 
 
+def _sampler(run: Run, classified: Classified, seed: int) -> MapSampler:
+    return MapSampler(
+        prepare=run.prepare,
+        copies=run.duplicates.copies,
+        good=classified.starters,
+        cycles=LAST_REFINEMENT.cycles,
+        seed=seed,
+        runtime=run.runtime,
+    )
+
+
+def _refine_and_find_states(
+    run: Run, sampler: MapSampler, first: FirstMap, fewest_states: int, most_states: int
+) -> MapScorer:
+    """Do it again under the favourite group, if a larger one supposed states that are not there."""
+
+    def attempt() -> MapScorer:
+        with run.monitor.stage("refine") as report:
+            first.refine(report)
+        with run.monitor.stage("states") as report:
+            scorer = MapScorer(run.prepare, sampler, first.model)
+            scorer.learn(fewest_states, max(most_states, 2), report)  # a second shows a blend
+        return scorer
+
+    scorer = attempt()
+    if first.search.supposes_states and not scorer.found.is_mixture:
+        first.search.return_to_favourite()
+        scorer = attempt()
+    return scorer
+
+
+def _refine_states(
+    run: Run,
+    sampler: MapSampler,
+    first: RefinedMap,
+    scorer: MapScorer,
+    selection: MapSelection,
+    seed: int,
+    report: Callable[[float], None],
+) -> list[RefinedMap]:
+    """Refine each state on its cached particles, so that it can pose all the others."""
+    sorting = selection.first_sorting
+    cycles = _last_cycles(first)
+    models = []
+    for label, (start, group) in enumerate(scorer.first_estimates(sorting.states)):
+        is_own = selection.selected & (sorting.labels == label)
+        sample = sampler.sample(is_own, LAST_REFINEMENT.particles, cycles)
+        band = Projections(sample, cycles, group, fineness=len(group))
+        priors = start.priors._replace(shift_mean=0j)  # the origins have taken it up
+        start = start._replace(priors=priors)
+        model = RefinedMap(band, start, LAST_REFINEMENT.iterations, centred=True)
+        own_report = part_of(report, label, len(sorting.states))
+        run_em(model, [seed], run.checkpointer, f"last{label}", own_report)
+        models.append(model)
+    return models
+
+
 def _last_cycles(first: RefinedMap) -> float:
     """The band is finer if the first map's halves still agree near the edge of their own."""
     reach = first.sample.diameter / first.maps.resolution(threshold=0.5)
     return LAST_REFINEMENT.cycles if reach >= FIRST_REFINEMENT.cycles - 2 else first.band.cycles
 
 
-def _last_model(
-    sampler: MapSampler, members: np.ndarray, cycles: float, start: MapEstimate, group: np.ndarray
-) -> RefinedMap:
-    sample = sampler.sample(members, LAST_REFINEMENT.particles, cycles)
-    band = Projections(sample, cycles, group, fineness=len(group))
-    priors = start.priors._replace(shift_mean=0j)  # the origins have taken it up
-    return RefinedMap(band, start._replace(priors=priors), LAST_REFINEMENT.iterations, centred=True)
+def _poses(
+    run: Run,
+    sampler: MapSampler,
+    scorer: MapScorer,
+    selection: MapSelection,
+    sorting: Sorting,
+    final: FinalMaps,
+    motion: Motion,
+) -> Poses:
+    """A pick that is in no map has its pose on the first one."""
+    selected = selection.selected
+    angles = motion.angles(scorer.euler_angles())
+    shifts = scorer.matches.shifts + motion.shifts(angles)
+    angles[selected] = final.angles[selected]
+    shifts[selected] = final.shifts[selected]
+    return Poses(
+        angles=angles,
+        origins=run.prepare.in_pixels(shifts),
+        halves=sampler.halves,
+        scores=scorer.scores,
+        selected=selected,
+        duplicate=selection.duplicate,
+        rejection=scorer.rejection,
+        states=sorting.labels,
+        state_probabilities=sorting.probabilities,
+    )
 
 
-def _states(final: FinalMaps, symmetries: list[str], supported: bool) -> States | None:
-    if len(final.maps) == 1:
+def _states(
+    final: FinalMaps, last: list[RefinedMap], order: np.ndarray, symmetry: str, supported: bool
+) -> States | None:
+    if len(order) == 1:
         return None
+    maps = [final.maps[label] for label in order]
+    groups = [last[label].band.group for label in order]
     return States(
-        volumes=np.array([each.volume for each in final.maps]),
-        half_maps=np.array([each.half_maps for each in final.maps]),
-        fsc=np.array([each.fsc for each in final.maps]),
-        resolution=np.array([each.resolution for each in final.maps]),
-        symmetries=np.array(symmetries),
+        volumes=np.array([each.volume for each in maps]),
+        half_maps=np.array([each.half_maps for each in maps]),
+        fsc=np.array([each.fsc for each in maps]),
+        resolution=np.array([each.resolution for each in maps]),
+        symmetries=np.array([symmetry if len(group) > 1 else "C1" for group in groups]),
         supported=supported,
     )
 
@@ -215,14 +262,16 @@ def _costs(particles: Particles, good: int, symmetry: str) -> dict[str, float]:
     """Return each stage's rough cost in microseconds."""
     reading = PIXEL_COST * particles.box**2
     first = min(good, FIRST_REFINEMENT.particles)
-    training = min(len(particles), MAP_TRAINING_PICKS)
+    training = min(len(particles), RANDOM_PICKS)
+    cached = min(len(particles), CACHED_PICKS)
+    others = len(particles) - cached
     last = min(good, LAST_REFINEMENT.particles)
     return {
-        "prepare": 2 * first * reading,
+        "prepare": 2 * cached * reading,
         "start": usual_candidates(symmetry) * CANDIDATE_COST,
-        "refine": first * (2 * reading + 2 * MATCHING_COST),
-        "states": training * (reading + 3 * MATCHING_COST),
-        "score": len(particles) * 2 * reading + (len(particles) - training) * 2 * MATCHING_COST,
-        "finish": last * (reading + 3 * MATCHING_COST),
-        "maps": 4 * good * reading + (good - last) * MATCHING_COST,
+        "refine": first * 2 * MATCHING_COST,
+        "states": training * 3 * MATCHING_COST,
+        "score": (cached - training) * 2 * MATCHING_COST,
+        "finish": last * 3 * MATCHING_COST,
+        "maps": (4 * good + others) * reading + (2 * others + good - last) * MATCHING_COST,
     }

@@ -13,13 +13,21 @@ from ..estep.search import Search, e_step
 from ..models.maps.projections import Projections
 from ..models.maps.refinement import RefinedMap
 from ..operators.kernels.likelihood import NEAR, WIDE
-from ..preparation.whitening import Batch, Preparation
+from ..preparation.sample import Sample
+from ..preparation.whitening import Batch
 from .differences import DifferenceImages
 from .picks import MatchedPicks, ReferenceParts
 from .states import Groups
 
 #: Of the diameter: how far off its centre a junk class may have drawn a real particle.
 STRAY_SHIFT_LIMIT = 1 / 4
+
+
+class Starts(NamedTuple):
+    """Where each pick of the set is looked for."""
+
+    shifts: np.ndarray  # x + iy in Å
+    is_stray: np.ndarray  # its place is not known, and must be searched for
 
 
 class Variants(NamedTuple):
@@ -55,15 +63,14 @@ class PickMatcher:
 
     def __init__(
         self,
-        prepare: Preparation,
         model: RefinedMap,
         band: Projections,
         variants: Variants,
         halves: np.ndarray,
-        starts: np.ndarray,
+        starts: Starts,
     ) -> None:
-        """`starts` has each pick's shift in Å, or NaN if its place must be searched for."""
-        self._prepare = prepare
+        sample = band.sample
+        self._diameter = sample.diameter
         self._halves = halves
         self._starts = starts
         self._priors = model.estimate.priors
@@ -82,16 +89,15 @@ class PickMatcher:
             even, odd, views[variants.directions] * variants.shares
         )
         self.parts = ReferenceParts(
-            self.disc, joined, band.sample.mean_weights, prepare.diameter, prepare.pool
+            self.disc, joined, sample.mean_weights, sample.diameter, sample.pool
         )
 
     def __call__(self, rows: np.ndarray, batch: Batch) -> MatchedPicks:
         """A pick that is met again is not searched again."""
         is_new = self.matches.labels[rows] < 0
-        is_stray = np.isnan(self._starts[rows])
-        diameter = self._prepare.diameter
-        broad = broad_priors(USUAL_SHIFT_LIMIT * diameter)
-        broad = broad._replace(shift_limit=STRAY_SHIFT_LIMIT * diameter)
+        shifts, is_stray = take(self._starts, rows)
+        broad = broad_priors(USUAL_SHIFT_LIMIT * self._diameter)
+        broad = broad._replace(shift_limit=STRAY_SHIFT_LIMIT * self._diameter)
         searches = []
         for half in (0, 1):
             references = self._references[1 - half]
@@ -99,7 +105,7 @@ class PickMatcher:
             placed = np.flatnonzero(own & ~is_stray)
             strays = np.flatnonzero(own & is_stray)
             searches += [
-                Search(placed, references, self._priors, self._starts[rows], reach=NEAR),
+                Search(placed, references, self._priors, shifts, reach=NEAR),
                 Search(strays, references, broad, reach=WIDE),
             ]
         found = Posteriors.blank(len(rows))
@@ -108,12 +114,16 @@ class PickMatcher:
         self.rejection[rows] = batch.rejection
         return self.parts.align(batch, take(self.matches, rows), 0j)
 
-    def on_all_ranks(self, rows: np.ndarray) -> MatchedPicks:
-        """Match these rows, which rise, and give every rank all of them."""
-        pool = self._prepare.pool
-        mine = pool.share(rows)
-        places = pool.share(np.arange(len(rows)))
-        blocks = self._prepare.map(lambda some, batch: self(mine[some], batch), mine, self.disc)
+    def on_all_ranks(self, sample: Sample, rows: np.ndarray) -> MatchedPicks:
+        """Match these rows of the set, which the `sample` holds. Every rank gets all of them."""
+        pool = sample.pool
+        places = sample.own_places(rows)
+        mine = rows[places]
+        blocks = list(sample.map(lambda some, batch: self(mine[some], batch), mine, self.disc))
+        if not blocks:  # a rank that holds none of them still needs the columns' shapes
+            blocks = [
+                self(mine, Batch(sample.spectra[:0], sample.weights[:0], sample.rejection[:0]))
+            ]
         picks = MatchedPicks._make(
             pool.assemble(np.concatenate(column), places, len(rows)) for column in zip(*blocks)
         )

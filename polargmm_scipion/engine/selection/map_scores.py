@@ -1,143 +1,118 @@
-"""The pass of a map over the whole set: a pose, a score and a state for every pick."""
+"""A pose, a score and a state for any pick, from the first map."""
 
 from __future__ import annotations
 
-from typing import Callable, Iterator, NamedTuple
+from typing import Callable
 
 import numpy as np
 
-from ..checkpoints import Checkpointer
-from ..columns import TINY, take
+from ..columns import TINY, State, take
 from ..estep.posteriors import Matches
 from ..models.maps.placing import symmetrised
 from ..models.maps.projections import Projections
-from ..models.maps.records import FEWEST_PARTICLES
 from ..models.maps.refinement import MapEstimate, RefinedMap
 from ..operators.symmetry import point_group
-from ..passes import run_pass
+from ..preparation.map_sampler import MapSampler
 from ..preparation.whitening import Batch, Preparation
 from .differences import DifferenceImages, MapResiduals
-from .map_matches import PickMatcher, Variants
+from .map_matches import PickMatcher, Starts, Variants
 from .picks import MatchedPicks
 from .scorer import PARTICLES, Kind, ParticleScorer, particle_scores
 from .states import FoundStates, Groups, find_states
 
-MAP_TRAINING_PICKS = 8000  # a state of a tenth of the particles then has several hundred
 SURELY_GOOD = 100  # of the training picks, however few of all are good
-FEWEST_IN_STATE = FEWEST_PARTICLES // 4  # a state with fewer selected particles gets no map
-
-
-class ScoredPicks(NamedTuple):
-    """An entry for each pick of the set."""
-
-    matches: Matches  # with the projections of the scorer's `band`
-    scores: np.ndarray  # 0 to 1: that it is a whole particle of the map's molecule
-    state_chances: np.ndarray  # (picks, states), if it is one
-    rejection: np.ndarray
-
-
-class Sorting(NamedTuple):
-    """The picks, shared out among the states that get a map."""
-
-    states: np.ndarray  # their columns of `ScoredPicks.state_chances`, the largest first
-    labels: np.ndarray  # (picks,) places among those
-    probabilities: np.ndarray  # (picks,)
-    blend: float  # the share of the selection that is of other states
-
-    def doubts(self, asked: int) -> list[str]:
-        if len(self.states) >= asked:
-            return []
-        return [f"The particles fill only {len(self.states)} of the {asked} states."]
-
-
-def sort_states(chances: np.ndarray, selected: np.ndarray, most: int) -> Sorting:
-    """Keep the `most` largest states. The others' members go to whichever is next most probable."""
-    sizes = np.bincount(chances[selected].argmax(axis=1), minlength=chances.shape[1])
-    count = np.clip(np.count_nonzero(sizes >= FEWEST_IN_STATE), 1, most)
-    states, others = np.split(np.argsort(-sizes, kind="stable"), [count])
-    kept = chances[:, states] / chances[:, states].sum(axis=1, keepdims=True)
-    return Sorting(
-        states=states,
-        labels=kept.argmax(axis=1),
-        probabilities=kept.max(axis=1),
-        blend=float(sizes[others].sum() / sizes.sum()),
-    )
 
 
 class MapScorer:
-    """Learns from a random sample of picks what states and what junk there are."""
+    """Learns from a random sample of picks what states and what junk there are.
 
-    found: FoundStates  # by `learn`, which comes first
+    `learn` comes first. The arrays have an entry for each pick of the set, which `score` fills in.
+    """
 
-    def __init__(
-        self, prepare: Preparation, model: RefinedMap, good: np.ndarray, halves: np.ndarray
-    ) -> None:
-        """`good` marks the picks that their 2D classes have centred; `halves` are 0 or 1."""
+    found: FoundStates
+    matches: Matches
+    rejection: np.ndarray
+    scores: np.ndarray  # 0 to 1: that it is a whole particle of the map's molecule
+    chances: np.ndarray  # (picks, states), if it is one
+
+    def __init__(self, prepare: Preparation, sampler: MapSampler, model: RefinedMap) -> None:
         self._prepare = prepare
+        self._sampler = sampler
         self._model = model
-        self._good = good
-        self._halves = halves
-        self._starts = np.where(good, 0j, np.nan)
-        self.band = Projections(model.sample, model.band.cycles, model.band.group)
-        drawn = np.random.default_rng(0).permutation(len(good))[:MAP_TRAINING_PICKS]
-        self._rows = np.union1d(drawn, model.sample.all_rows[:SURELY_GOOD])
+        self._good = sampler.good
+        self._starts = Starts(shifts=np.zeros(len(self._good), complex), is_stray=~self._good)
+        self._band = Projections(model.sample, model.band.cycles, model.band.group)
+        self._surely_good = model.sample.all_rows[:SURELY_GOOD]
+        self._rows = np.union1d(np.flatnonzero(sampler.is_random), self._surely_good)
 
     def learn(self, fewest_states: int, most_states: int, report: Callable[[float], None]) -> None:
-        matcher = self._new_matcher(Variants.none(len(self.band.directions)))
+        matcher = self._new_matcher(Variants.none(len(self._band.directions)))
         picks = self._train(matcher)
         report(3 / 4)  # unless there are several states
         covariance = self._scorer.posed.residual.covariance
-        self._imager = DifferenceImages(self._model, self.band, matcher.parts, covariance)
+        self._imager = DifferenceImages(self._model, self._band, matcher.parts, covariance)
 
         # A state that lacks a part passes for broken, until it has its own map.
         is_molecule = self._scorer.chances[:, [*PARTICLES, Kind.BROKEN]].sum(axis=1) >= 1 / 2
-        is_molecule |= np.isin(self._rows, self._model.sample.all_rows[:SURELY_GOOD])
+        is_molecule |= np.isin(self._rows, self._surely_good)
         rows = self._rows[is_molecule]
-        self._starts[rows] = matcher.matches.shifts[rows]
+        self._starts.shifts[rows] = matcher.matches.shifts[rows]
+        self._starts.is_stray[rows] = False
+        matchers: dict[int, PickMatcher] = {}  # by their number of groups
 
         def realign(groups: Groups) -> MapResiduals:
             again = self._new_matcher(Variants.of(groups, self._imager))
-            return self._residuals(again, again.on_all_ranks(rows))
+            matchers[len(groups.shares)] = again
+            return self._residuals(again, again.on_all_ranks(self._sampler.cached, rows))
 
         residuals = self._residuals(matcher, take(picks, is_molecule))
         self.found = find_states(self._imager, residuals, realign, fewest_states, most_states)
         if len(self.found.groups.shares) > 1:
-            self._train(self._new_matcher(Variants.of(self.found.groups, self._imager)))
+            self._train(matchers[len(self.found.groups.shares)])
 
-    def score_all(self, checkpointer: Checkpointer, report: Callable[[float], None]) -> ScoredPicks:
-        matcher = self._matcher
-        groups, states, _ = self.found
-        scores = np.zeros(len(self._good), np.float32)
-        chances = np.ones((len(scores), len(groups.shares)), np.float32)
+        self.matches = self._matcher.matches
+        self.rejection = self._matcher.rejection
+        self.scores = np.zeros(len(self._good), np.float32)
+        self.chances = np.ones((len(self._good), len(self.found.states)), np.float32)
 
-        def work(rows: np.ndarray) -> Iterator[int]:
-            def score(some: np.ndarray, batch: Batch) -> int:
-                picks = matcher(rows[some], batch)
-                whole = particle_scores(self._scorer(picks))
-                scores[rows[some]] = np.where(batch.rejection, 0, whole)
-                if len(groups.shares) > 1:
-                    chances[rows[some]] = groups.chances(self._residuals(matcher, picks))
-                return len(some)
-
-            return self._prepare.map(score, rows, matcher.disc)
-
-        columns = {
-            **matcher.matches._asdict(),
-            "scores": scores,
-            "chances": chances,
-            "rejection": matcher.rejection,
+    @property
+    def columns(self) -> State:
+        return {
+            **self.matches._asdict(),
+            "rejection": self.rejection,
+            "scores": self.scores,
+            "chances": self.chances,
         }
-        run_pass(self._prepare, work, columns, {}, checkpointer, "picks", report)
-        state_chances = chances[:, states] + TINY
-        unbroken = state_chances.sum(axis=1)
-        return ScoredPicks(
-            matches=matcher.matches._replace(
-                labels=matcher.variants.directions[matcher.matches.labels]
-            ),
-            scores=scores * unbroken.clip(max=1),
-            state_chances=state_chances / unbroken[:, None],
-            rejection=matcher.rejection,
-        )
+
+    def score(self, rows: np.ndarray, batch: Batch) -> None:
+        """Several threads may call it at once."""
+        groups, states, _ = self.found
+        picks = self._matcher(rows, batch)
+        self.scores[rows] = np.where(batch.rejection, 0, particle_scores(self._scorer(picks)))
+        if len(groups.shares) > 1:
+            chances = groups.chances(self._residuals(self._matcher, picks))[:, states] + TINY
+            unbroken = chances.sum(axis=1)
+            self.scores[rows] *= unbroken.clip(max=1)
+            self.chances[rows] = chances / unbroken[:, None]
+
+    def score_cached(self, report: Callable[[float], None]) -> None:
+        """Score the cached picks, and have their origins take up their shifts."""
+        cached = self._sampler.cached
+
+        def score(places: np.ndarray, batch: Batch) -> float:
+            self.score(cached.rows[places], batch)
+            return (places[-1] + 1) / len(cached)
+
+        for share in cached.map(score, cached.rows, self._matcher.disc):
+            report(share)
+        for column in self.columns.values():
+            column[cached.all_rows] = cached.gather(column[cached.rows])
+        self._prepare.move_origins(self.matches.shifts)
+        self.matches.shifts[:] = 0
+
+    def euler_angles(self) -> np.ndarray:
+        directions = self._matcher.variants.directions[self.matches.labels]
+        return self._band.euler_angles(self.matches._replace(labels=directions))
 
     def first_estimates(self, states: np.ndarray) -> list[tuple[MapEstimate, np.ndarray]]:
         """Return where the refinement of each of these states starts, and under which group."""
@@ -155,13 +130,11 @@ class MapScorer:
         return starts
 
     def _new_matcher(self, variants: Variants) -> PickMatcher:
-        return PickMatcher(
-            self._prepare, self._model, self.band, variants, self._halves, self._starts
-        )
+        return PickMatcher(self._model, self._band, variants, self._sampler.halves, self._starts)
 
     def _train(self, matcher: PickMatcher) -> MatchedPicks:
         """From now on, score picks as this matcher finds them. Return the training picks."""
-        picks = matcher.on_all_ranks(self._rows)
+        picks = matcher.on_all_ranks(self._sampler.cached, self._rows)
         usable = matcher.rejection[self._rows] == 0
         self._rows = self._rows[usable]
         picks = take(picks, usable)

@@ -27,6 +27,10 @@ class Slices(NamedTuple):
     weights: np.ndarray  # (n, rings)
     poses: np.ndarray  # (n, 3, 3)
 
+    def negated(self) -> Slices:
+        """Return what takes these particles out of a grid again."""
+        return Slices(-self.spectra, -self.weights, self.poses)
+
 
 class GriddedMap(NamedTuple):
     volume: np.ndarray  # in the particles' box; its sum along the beam is a particle without CTF
@@ -117,7 +121,7 @@ class FourierGrid:
             plane = self.sums[middle + z, middle - last : middle + last + 1, : last + 1]
             plane = plane * (squares + z**2 < self._reach**2)[..., None]
             spectrum[z, steps, : last + 1] = plane[..., 0] + 1j * plane[..., 1]
-            weights[z, steps, : last + 1] = plane[..., 2]
+            weights[z, steps, : last + 1] = plane[..., 2].clip(0)  # withdrawals round
         del self.sums
         return spectrum, weights
 

@@ -16,7 +16,7 @@ class OwnHalfPoses:
     """A refinement's sample keeps its poses. Other particles are matched with their half's map."""
 
     def __init__(self, model: RefinedMap, rows: np.ndarray, halves: np.ndarray) -> None:
-        """Serve these `rows`, which are centred. `halves` is 0 or 1 for the whole set."""
+        """Serve these `rows`. `halves` is 0 or 1 for the whole set."""
         self._model = model
         self._halves = halves
         sample = model.sample
@@ -29,8 +29,13 @@ class OwnHalfPoses:
         self._known[sample.all_rows] = True
         self._references = [] if self._known[rows].all() else model.references()
 
-    def __call__(self, rows: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (n, 3) Euler angles and the shifts. Several threads may call it at once."""
+    def __call__(
+        self, rows: np.ndarray, batch: Batch, centring: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (n, 3) Euler angles, and shifts near those that are `centring` the particles.
+
+        Several threads may call it at once.
+        """
         angles = self._angles[rows]
         shifts = self._shifts[rows]
         new = ~self._known[rows]
@@ -45,8 +50,10 @@ class OwnHalfPoses:
                 for half, references in enumerate(self._references)
             ]
             found = Posteriors.blank(len(rows))
-            e_step(batch, searches, found)
+            disc = self._model.sample.disc
+            centred = batch.spectra[:, : len(disc)] * disc.ramps(centring)
+            e_step(batch._replace(spectra=centred), searches, found)
             matches = take(found.matches, new)
             angles[new] = self._model.band.euler_angles(matches)
-            shifts[new] = matches.shifts
+            shifts[new] = centring[new] + matches.shifts
         return angles, shifts
