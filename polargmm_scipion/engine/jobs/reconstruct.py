@@ -168,7 +168,7 @@ def _refine_and_find_states(
         return scorer
 
     scorer = attempt()
-    if first.search.supposes_states and not scorer.found.is_mixture:
+    if first.search.supposes_states and not scorer.shows_symmetric_core:
         first.search.return_to_favourite()
         scorer = attempt()
     return scorer

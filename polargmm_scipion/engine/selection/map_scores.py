@@ -114,6 +114,12 @@ class MapScorer:
         directions = self._matcher.variants.directions[self.matches.labels]
         return self._band.euler_angles(self.matches._replace(labels=directions))
 
+    @property
+    def shows_symmetric_core(self) -> bool:
+        """Tell whether there are several states, of which one has the map's symmetry."""
+        are_symmetric = self.found.groups.are_symmetric(self._imager.views)
+        return self.found.is_mixture and bool(are_symmetric[self.found.states].any())
+
     def first_estimates(self, states: np.ndarray) -> list[tuple[MapEstimate, np.ndarray]]:
         """Return where the refinement of each of these states starts, and under which group."""
         estimate = self._model.estimate
