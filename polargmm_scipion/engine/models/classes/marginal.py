@@ -15,7 +15,7 @@ from ...estep.search import Search, e_step
 from ...estep.sums import Sums
 from ...inputs import Model, Settings
 from ...operators.basis import fourier_bessel
-from ...operators.kernels.likelihood import NEAR, RISK, STAY, WIDE
+from ...operators.kernels.likelihood import NEAR, RISK, WIDE
 from ...preparation.sample import FOLDS, Sample
 from ...preparation.whitening import Batch
 from ...schedule import ITERATIONS_TO_SHOW, Progress
@@ -106,18 +106,16 @@ class MarginalClasses(ClassModel):
         """Return how far each particle's shift is searched in this iteration.
 
         Classes are centred alike, so a shift that suits one is near the best for the others. So
-        particles take turns to be searched everywhere, less often the more that costs. Between its
-        turns, a settled particle tries the classes at its own shift alone.
+        particles take turns to be searched everywhere, less often the more that costs.
         """
         iteration = self.schedule.iteration
         if iteration < ITERATIONS_TO_SHOW:
             return WIDE
         width = self.max_shift / (USUAL_SHIFT_LIMIT * self.sample.diameter)
         period = round(WIDE_SEARCH_PERIOD * max(width, 1))
-        is_settled = self._settled()
-        periods = np.where(is_settled, SETTLED_PERIODS * period, period)
+        periods = np.where(self._settled(), SETTLED_PERIODS * period, period)
         has_turn = (self.sample.places // FOLDS + iteration) % periods == 0
-        return np.select([has_turn | (self.matches.labels < 0), is_settled], [WIDE, STAY], NEAR)
+        return np.where(has_turn | (self.matches.labels < 0), WIDE, NEAR)
 
     def _settled(self) -> np.ndarray:
         """Mark the particles that are sure of their class, and earn about what its members do."""
@@ -230,7 +228,7 @@ class MarginalClasses(ClassModel):
 
     def _set_sums(self, sums: FoldSums) -> None:
         self.sums = sums
-        self._wiener = WienerFilter(self.basis, sums, one_view=self.settings.no_alignment)
+        self._wiener = WienerFilter(self.basis, sums)
 
     def _set_band(self, band_limit: float) -> None:
         sample = self.sample
