@@ -1,9 +1,11 @@
 """Time PolarGMM, and optionally RELION, on the same particles and cores.
 
+    python benchmarks/speed.py --count 200000
     python benchmarks/speed.py --relion relion_refine
     python benchmarks/speed.py --set SETS/ctf --yardstick YARDSTICK --relion relion_refine
 
-Without --set, 5,000 particles of the phantom are simulated. A set is a folder with particles.star;
+It times one core, and then powers of two up to all of them, as threads and as MPI ranks.
+Without --set, particles of the phantom are simulated. A set is a folder with particles.star;
 its options come from --flags, or from the file SET.flags beside it.
 """
 
@@ -32,6 +34,7 @@ def main() -> None:
     parser.add_argument(
         "--flags", help="as in --flags='--classes 20 --diameter 180 --max-shift 30'"
     )
+    parser.add_argument("--count", type=harness.positive, default=5000, help="to simulate: 5000")
     parser.add_argument("--yardstick", type=harness.absolute, help="score with its score.py")
     parser.add_argument("--relion", metavar="PROGRAM", help="a relion_refine to compare with")
     parser.add_argument("--relion-iterations", type=harness.positive, default=25, help="25")
@@ -61,7 +64,7 @@ def main() -> None:
 
 def dataset(args: Namespace, work: Path) -> Dataset:
     if not args.set:
-        recipe = "--count 5000 --views 20 --ctf --snr 0.1 --max-shift 15"
+        recipe = f"--count {args.count} --views 20 --ctf --snr 0.1 --max-shift 15"
         return harness.simulate(work / "phantom", *recipe.split())
     beside = args.set.with_name(f"{args.set.name}.flags")
     flags = shlex.split(args.flags or (beside.read_text() if beside.exists() else ""))

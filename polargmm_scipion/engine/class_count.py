@@ -16,7 +16,7 @@ from .run import Run
 #: simulated sets of 3,600 to 7,300 picks. At twice this, the dirtiest had too few for its views.
 NATS_FOR_A_CLASS = 50
 SMALLEST_MEAN_SIZE = 50  # particles in a class, with a margin over the 30 that draw a warning
-MOST_CHOSEN_CLASSES = 100  # time grows with the classes, and these have 200 of the sample each
+MOST_CHOSEN_CLASSES = 100  # time grows with the classes, and these have 150 of the sample each
 
 
 def choose_class_count(run: Run, count: int, seed: int) -> int:

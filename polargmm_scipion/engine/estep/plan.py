@@ -49,6 +49,7 @@ class SearchOptions(NamedTuple):
     #: Add to the evidence what the screen saw beyond the CANDIDATES. A faint particle fits hundreds
     #: of a map's projections, and without them a map would seem worse than a few classes.
     sums_all: bool = False
+    farthest: float = math.inf  # Å; no particle is expected further out, even within the limit
     fixed_poses: bool = False  # search nothing: each particle stays where its search starts
 
 
@@ -112,7 +113,8 @@ class Plan:
         # Each ring covers the shifts up to a third of a step beyond it.
         needed = max(math.ceil(priors.shift_limit / wide_step - 1 / 3), 1)
         rings = self.options.shift_rings or needed
-        return _shift_grids(priors.shift_limit, priors.reach_along, near_step, rings)
+        farthest = self.options.farthest
+        return _shift_grids(priors.shift_limit, priors.reach_along, farthest, near_step, rings)
 
 
 class References:
@@ -161,11 +163,12 @@ def _is_too_faint(screen: Components, whole_energy: float, references: int) -> b
 
 @lru_cache(maxsize=8)
 def _shift_grids(
-    limit: float, reach_along: float, near_step: float, rings: int
+    limit: float, reach_along: float, farthest: float, near_step: float, rings: int
 ) -> tuple[np.ndarray, np.ndarray]:
     triangle = np.exp(2j * np.pi / 3 * np.arange(3))
     wide = ring_grid(limit, rings)
     within_reach = np.hypot(wide.real / reach_along, wide.imag) <= limit + 1e-6
+    within_reach &= np.abs(wide) <= farthest + limit / rings / 2
     grids = [
         np.zeros(1),  # STAY
         np.r_[0, min(near_step, limit) * triangle],  # NEAR

@@ -36,12 +36,13 @@ CLASS_MODELS: dict[tuple[str, bool], type[ClassModel]] = {
 #: enough to found a class. A large set gives a tenth of itself, within bounds that only save time.
 SMALLEST_SAMPLE = 15_000
 LARGEST_SAMPLE = 40_000
-FEWEST_PER_CLASS = 200
+FEWEST_PER_CLASS = 100
+USUAL_PER_CLASS = 200
 MOST_PER_CLASS = 600
-#: Faint classes go on sharpening with more particles, by a quarter from 15,000 to 60,000. So the
-#: sample grows as the `particle_strength` falls below that of beta-galactosidase and its like.
+#: Faint classes go on sharpening with more particles, so the sample follows `particle_strength`.
+#: That is 24 for real beta-galactosidase, and 9 to 14 for simulated sets at an SNR under 0.06.
 LARGEST_FAINT_SAMPLE = 60_000
-AMPLE_STRENGTH = 20.0
+USUAL_STRENGTH = 20.0
 ALIGNING_SAMPLE = 2000  # only the scale of the references and the spread of the shifts are learnt
 #: Microseconds that an iteration takes for a particle, and for each class. Like PIXEL_COST, they
 #: only steer the estimate of the time remaining.
@@ -131,14 +132,15 @@ def _sample_rows(run: Run, settings: Settings, classes: int) -> np.ndarray:
     elif settings.batch_size:  # the polar model draws its batches from the sample
         size = max(size, settings.batch_size) if settings.model == "polar" else settings.batch_size
     elif size < count:
-        size = max(size, _size_for_strength(particle_strength(run, settings.seed)))
+        size = max(size, _size_for(classes, particle_strength(run, settings.seed)))
     return draw_rows(run.duplicates.copies, size, np.random.default_rng([settings.seed, 0]))
 
 
-def _size_for_strength(strength: float) -> int:
-    """The strength is a sum of logarithms, and a class needs about its inverse square."""
-    wanted = SMALLEST_SAMPLE * (AMPLE_STRENGTH / (strength + TINY)) ** 2
-    return round(min(wanted, LARGEST_FAINT_SAMPLE))
+def _size_for(classes: int, strength: float) -> int:
+    """Return how many particles of this strength the classes need: twice as faint, four times."""
+    usual = max(SMALLEST_SAMPLE, USUAL_PER_CLASS * classes)
+    wanted = usual * (USUAL_STRENGTH / (strength + TINY)) ** 2
+    return round(min(wanted, max(usual, LARGEST_FAINT_SAMPLE)))
 
 
 def _new_model(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Iterable
 
 import numpy as np
@@ -30,6 +31,8 @@ OUTLINE_SHARE = 1 / 3
 FEWEST_FOR_OUTLINES = 6000
 #: A change in the likelihood that this many particles could not show changes no average visibly.
 DISCERNING_PARTICLES = 15_000
+#: Of the settled particles: the last pass leaves out the cells of the grid that hold no more.
+MISSED_SHARE = 0.001
 
 
 class LearntClasses(MarginalClasses):
@@ -101,7 +104,7 @@ class LearntClasses(MarginalClasses):
 
     def assigner(self) -> Matcher:
         """Particles of the sample keep the match that they got without their own fold."""
-        match = super().assigner()
+        match = self.matcher(np.arange(len(self.sizes)), self._farthest_shift())
         order = np.argsort(self.sample.all_rows)
         fitted_rows = self.sample.all_rows[order]
         fitted = take(self.sample.gather_table(self.matches), order)
@@ -115,6 +118,13 @@ class LearntClasses(MarginalClasses):
             return matches
 
         return assign
+
+    def _farthest_shift(self) -> float:
+        """Return how far from the middle the other particles need to be looked for."""
+        shifts = self.sample.gather(self.matches.shifts)[self.sample.gather(self._settled())]
+        if len(shifts) < 1 / MISSED_SHARE or self.settings.centering:
+            return math.inf
+        return float(np.quantile(np.abs(shifts - self.priors.shift_mean), 1 - MISSED_SHARE))
 
     @property
     def _band(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from typing import Iterable, NamedTuple
 
@@ -194,15 +195,16 @@ class MarginalClasses(ClassModel):
     def class_spectra(self) -> np.ndarray:
         return self.basis.synthesise(self.averages())
 
-    def plan(self, means: Means) -> Plan:
-        return Plan(self.basis, *means, self.sample.mean_weights, self._options, self.pool)
+    def plan(self, means: Means, farthest: float = math.inf) -> Plan:
+        options = self._options._replace(farthest=farthest)
+        return Plan(self.basis, *means, self.sample.mean_weights, options, self.pool)
 
     def references_without(self, fold: int, plan: Plan) -> References:
         return References(plan, *self.means(np.arange(FOLDS) != fold))
 
-    def matcher(self, classes: np.ndarray) -> Matcher:
+    def matcher(self, classes: np.ndarray, farthest: float = math.inf) -> Matcher:
         means = take(self.means(), classes)
-        references = References(self.plan(means), *means)
+        references = References(self.plan(means, farthest), *means)
 
         def match(rows: np.ndarray, batch: Batch) -> Matches:
             search = Search(
