@@ -38,6 +38,7 @@ from .base import JobFailed, command_options
 from .classify import ProtPolarGMMClassify2D
 
 SHOWN_NOTICES = 6  # in the summary
+OPENING = Publication(growing=True, adding=False)
 ADDING = Publication(growing=True, adding=True)
 CLOSING = Publication(growing=False, adding=True)
 
@@ -129,10 +130,11 @@ class ProtPolarGMMStream2D(ProtPolarGMMAlign2D, ProtStreamingBase):
         done = self.getProgress()
         if done and done.key == self._key() and np.isin(done.ids, self._table().read()["id"]).all():
             if not self._isPublished(done):
-                self._publishRound(done, done.particles, Publication(growing=True))
+                self._publishRound(done, done.particles, OPENING)
             return done
         self.getResultFile().unlink(missing_ok=True)
         self.getNotices().path.unlink(missing_ok=True)
+        self.mapSummary.set(None)
         self._withdrawOutputs()
         return None
 
@@ -147,9 +149,10 @@ class ProtPolarGMMStream2D(ProtPolarGMMAlign2D, ProtStreamingBase):
 
     def _record(self, played: Round, ids: np.ndarray) -> Progress:
         """Save and publish a round. Should it be played again, no particle is selected twice."""
-        self._select(played.progress, played.judged, ADDING)
+        publication = ADDING if len(ids) < len(played.progress.ids) else OPENING
+        self._select(played.progress, played.judged, publication)
         done = self._save(played.progress, played.is_fit)
-        self._publishRound(done, done.latest(len(ids)), ADDING)
+        self._publishRound(done, done.latest(len(ids)), publication)
         if played.is_fit:
             self._makeMap(done)
         return done

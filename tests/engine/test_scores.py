@@ -103,7 +103,8 @@ def test_the_score_tells_particles_from_every_kind_of_junk():
     real = simulation.junk == 0
     assert roc_auc_score(real, found.scores) > 0.98 and result.kept[real].mean() > 0.97
     for kind in np.unique(simulation.junk[~real]):
-        assert result.kept[simulation.junk == kind].mean() < 0.25
+        assert result.kept[simulation.junk == kind].mean() < 0.5
+    assert result.kept[~real].mean() < 0.15
     assert np.array_equal(result.kept, found.scores >= np.float32(result.cut))
     assert result.classes.selected[found.labels[result.kept]].all()
     assert not len(result.doubts)

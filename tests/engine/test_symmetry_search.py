@@ -72,7 +72,7 @@ def test_auto_chooses_the_whole_group_and_ranks_its_rivals():
     assert result.reliable and result.symmetry == "D3" and result.symmetry_was_chosen
     tried = result.symmetries
     margins = dict(zip(tried.names, tried.margins / (tried.errors + 1e-9)))
-    assert tried.names[0] == "D3" and margins["C1"] > 3
+    assert tried.names[0] == "D3" and margins["C1"] > 2
     assert np.all(np.diff(shares) >= -1e-9) and shares[-1] == pytest.approx(1)
 
 

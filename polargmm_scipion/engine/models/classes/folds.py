@@ -97,7 +97,8 @@ class WienerFilter:
     class's own halves then scale those variances frequency by frequency, which is its bandwidth.
     """
 
-    def __init__(self, basis: SteerableBasis, sums: FoldSums) -> None:
+    def __init__(self, basis: SteerableBasis, sums: FoldSums, one_view: bool = False) -> None:
+        """`one_view` says that a single class may hold nearly all the particles."""
         self._basis = basis
         even, even_precision = sums.means(basis, slice(0, None, 2))
         odd, odd_precision = sums.means(basis, slice(1, None, 2))
@@ -113,9 +114,10 @@ class WienerFilter:
         # A weighted least-squares fit of scale * pooled to the agreement. Other features count
         # as far as their spectra overlap, and scale 1 counts for one well-measured feature.
         agreement = (basis.mix(even, self._vectors) * basis.mix(odd, self._vectors).conj()).real
-        # The axes follow the noise of a class that has most particles. Its halves disagree along
-        # some by construction, which would drive its scale to 0 and erase its strongest features.
-        agreement += disagreement * basis.dimensions
+        if one_view:
+            # The axes follow that class's own noise. Its halves disagree along some of them by
+            # construction, which would drive its scale to 0 and erase its strongest features.
+            agreement += disagreement * basis.dimensions
         weights = pooled / (pooled + 1 / precision) ** 2
         spectra = self._spectra()
         observed = (weights * agreement) @ spectra @ spectra.T

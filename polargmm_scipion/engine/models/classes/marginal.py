@@ -116,7 +116,8 @@ class MarginalClasses(ClassModel):
         period = round(WIDE_SEARCH_PERIOD * max(width, 1))
         periods = np.where(self._settled(), SETTLED_PERIODS * period, period)
         has_turn = (self.sample.places // FOLDS + iteration) % periods == 0
-        return np.where(has_turn | (self.matches.labels < 0), WIDE, NEAR)
+        is_new = self.matches.confidence == 0  # it has been held back until now
+        return np.where(has_turn | is_new, WIDE, NEAR)
 
     def _settled(self) -> np.ndarray:
         """Mark the particles that are sure of their class, and earn about what its members do."""
@@ -125,7 +126,7 @@ class MarginalClasses(ClassModel):
         totals = class_totals(self.sample, matches.labels, classes, matches.evidence)
         means = totals / class_totals(self.sample, matches.labels, classes).clip(1)
         is_typical = matches.evidence > SETTLED_EVIDENCE * means[matches.labels]
-        return is_typical & (matches.confidence > 1 - RISK)
+        return (matches.labels >= 0) & is_typical & (matches.confidence > 1 - RISK)
 
     def e_step(self, folds: np.ndarray) -> list[Sums]:
         def search(fold: int) -> Search:
@@ -230,7 +231,7 @@ class MarginalClasses(ClassModel):
 
     def _set_sums(self, sums: FoldSums) -> None:
         self.sums = sums
-        self._wiener = WienerFilter(self.basis, sums)
+        self._wiener = WienerFilter(self.basis, sums, one_view=self.settings.no_alignment)
 
     def _set_band(self, band_limit: float) -> None:
         sample = self.sample
