@@ -127,9 +127,8 @@ def _merge(path: Path, draft: Path, replace: bool) -> None:
             has_rows = db.execute(f"SELECT 1 FROM draft.{objects}").fetchone()
             if not has_rows:
                 continue
-            if layout.attribute_columns(db, prefix) != layout.attribute_columns(
-                db, prefix, "draft"
-            ):
+            columns = layout.attribute_columns(db, prefix)
+            if columns != layout.attribute_columns(db, prefix, "draft"):
                 raise InputError(f"the items of {path} have other attributes now; restart the run")
             conflict = "REPLACE" if replace else "IGNORE"
             db.execute(f"INSERT OR {conflict} INTO main.{objects} SELECT * FROM draft.{objects}")
