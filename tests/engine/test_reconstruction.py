@@ -209,6 +209,8 @@ def test_a_map_resumes_from_any_of_its_stages_to_the_same_bits(
     monkeypatch.setattr(passes, "SHORTEST_ROUND", 70)
     monkeypatch.setattr(passes, "ROUND_PIXELS", 0)
     cache_only(200, monkeypatch)
+    # The set has one state, so the second that is asked for may be small.
+    monkeypatch.setattr("polargmm_scipion.engine.selection.map_selection.FEWEST_IN_STATE", 10)
     particles = simulated(20, count=240, views=0, snr=0.7, ctf=True).particles
     classes = replace(Classified.of(run(particles, 4, iterations=4)), good=np.arange(240) > 9)
 
