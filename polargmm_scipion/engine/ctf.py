@@ -20,6 +20,13 @@ def electron_wavelength(voltage: ArrayLike) -> np.ndarray:
     return _WAVELENGTH_AT_ONE_VOLT / np.sqrt(volts * (1 + _RELATIVITY_PER_VOLT * volts))
 
 
+def phase_terms(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """Return the (5, frequencies) polynomials of which the phase of any CTF is a sum."""
+    x, y = (k.ravel().astype(np.float32) for k in np.broadcast_arrays(kx, ky))
+    k2 = x * x + y * y
+    return np.stack([k2, x * x - y * y, 2 * x * y, k2 * k2, np.ones_like(k2)])
+
+
 @dataclass(frozen=True)
 class Ctf:
     """The microscope's settings: for each field, one value for all particles or one for each."""
@@ -53,9 +60,14 @@ class Ctf:
         return np.sin(values, out=values)
 
     def phases(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        """Return the angles whose sines `evaluate` returns.
+        """Return the angles whose sines `evaluate` returns."""
+        values = self.phase_factors() @ phase_terms(kx, ky)
+        return values.reshape(len(values), *np.broadcast(kx, ky).shape)
 
-        At the frequency k in the direction t, for the wavelength L, the angle is
+    def phase_factors(self) -> np.ndarray:
+        """Return the (particles, 5) factors of the `phase_terms`.
+
+        At the frequency k in the direction t, for the wavelength L, the phase is
 
             pi L defocus(t) k² - pi/2 Cs L³ k⁴ + phase shift + arcsin(amplitude contrast),
 
@@ -67,19 +79,14 @@ class Ctf:
         scale = np.pi * wavelength / 2
         mean = scale * (u + v)
         astigmatism = scale * (u - v)
-        # The phase is a polynomial in frequency, so all particles cost one matrix product.
-        weights = [
+        factors = [
             mean,
             astigmatism * np.cos(twice),
             astigmatism * np.sin(twice),
             -np.pi / 2 * _ANGSTROMS_PER_MM * aberration * wavelength**3,
             np.radians(phase) + np.arcsin(contrast),
         ]
-        x, y = (k.ravel().astype(np.float32) for k in np.broadcast_arrays(kx, ky))
-        k2 = x * x + y * y
-        terms = np.stack([k2, x * x - y * y, 2 * x * y, k2 * k2, np.ones_like(k2)])
-        values = np.stack(weights, axis=1).astype(np.float32) @ terms
-        return values.reshape(len(u), *np.broadcast(kx, ky).shape)
+        return np.stack(factors, axis=1).astype(np.float32)
 
     def _optics(self) -> list[np.ndarray]:
         """Return the seven numeric fields, in their order, each as (particles,)."""
@@ -92,4 +99,4 @@ class Ctf:
             self.amplitude_contrast,
             self.phase_shift,
         )
-        return list(np.broadcast_arrays(*(np.atleast_1d(c).astype(float) for c in columns)))
+        return list(np.broadcast_arrays(*(np.atleast_1d(np.asarray(c, float)) for c in columns)))

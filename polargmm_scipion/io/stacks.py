@@ -94,16 +94,20 @@ class StackImages:
         """Return float32 images. They must have one box."""
         wanted = np.atleast_1d(self._rows[rows])
         first = self.stacks[self.files[wanted[0]] if len(wanted) else 0]
-        images = np.empty((len(wanted), *first.shape[1:]), np.float32)
-        for stack, places in self.by_stack(wanted):
-            stored = stack.read(self.indices[wanted[places]])
-            if self.on_read:
-                self.on_read(wanted[places], stored)
-            if np.array_equal(places, np.arange(len(wanted))):  # the usual case needs no copy
-                images = stored.astype(np.float32, copy=False)
-            else:
-                images[places] = stored
+        parts = list(self.by_stack(wanted))
+        if len(parts) == 1 and np.all(np.diff(parts[0][1]) > 0):  # the usual case needs no copy
+            images = self._read(first, wanted).astype(np.float32, copy=False)
+        else:
+            images = np.empty((len(wanted), *first.shape[1:]), np.float32)
+            for stack, places in parts:
+                images[places] = self._read(stack, wanted[places])
         return images[0] if isinstance(rows, (int, np.integer)) else images
+
+    def _read(self, stack: Stack, rows: np.ndarray) -> np.ndarray:
+        stored = stack.read(self.indices[rows])
+        if self.on_read:
+            self.on_read(rows, stored)
+        return stored
 
     def by_stack(self, rows: np.ndarray) -> Iterator[tuple[Stack, np.ndarray]]:
         """Yield each stack that holds some of `rows`, with their places in `rows` in file order."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, special, stats
 
+from polargmm_scipion.engine.ctf import Ctf
 from polargmm_scipion.engine.estep.levels import Detail
 from polargmm_scipion.engine.operators import packing
 from polargmm_scipion.engine.operators.basis import fourier_bessel
@@ -313,16 +314,17 @@ def test_whitening_applies_what_is_left_of_the_ctf(box):
     rng = np.random.default_rng(0)
     images = rng.normal(size=(3, box, box))
     precision = rng.random((3, disc.rings), np.float32)
-    ctfs = rng.standard_normal((3, len(disc)), np.float32)
+    ctf = Ctf([9000, 21000, 35000], [9500, 20000, 35100], [10, 70, -40], phase_shift=[0, 30, 90])
+    ctfs = ctf.evaluate(disc.frequencies.real, disc.frequencies.imag)
     y = disc.transform(images)
     spectra = y.copy()
     weights = np.empty_like(precision)
-    powers = np.empty_like(precision)
-    whiten(spectra, np.cumsum(disc.ring_sizes), ctfs, np.arange(3), precision, weights, powers)
+    ends = np.cumsum(disc.ring_sizes)
+    terms = packing.padded_phase_terms(disc)
+    whiten(spectra, ends, ctf.phase_factors(), terms, np.arange(3), precision, weights)
     left = np.stack([ctfs[0], np.abs(ctfs[1]), np.ones(len(disc))])
-    assert_close(spectra, y * left * disc.spread(precision), 1e-5)
-    assert_close(weights, disc.ring_means(ctfs**2) * precision, 1e-5)
-    assert_close(powers, disc.ring_means(power(y)) * precision, 1e-5)
+    assert_close(spectra, y * left * disc.spread(precision), 3e-5)
+    assert_close(weights, disc.ring_means(ctfs**2) * precision, 3e-5)
 
 
 @pytest.mark.parametrize("box, rings", [(16, 7), (45, 22), (48, 5), (50, 24), (64, 31), (100, 37)])

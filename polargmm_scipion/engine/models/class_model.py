@@ -9,6 +9,7 @@ import numpy as np
 
 from ..columns import State
 from ..estep.posteriors import Matches
+from ..estep.search import Prepared
 from ..inputs import Model, Settings
 from ..operators.basis import SteerableBasis
 from ..parallel.pool import blocks
@@ -17,8 +18,9 @@ from ..preparation.sample import BLOCK, Sample
 from ..preparation.whitening import Batch
 from .base import Mixture
 
-#: Matches any particles of the set with some classes. It takes their rows, and their images.
-Matcher = Callable[[np.ndarray, Batch], Matches]
+#: Matches any particles of the set with some classes. It takes their rows of the set, their images,
+#: and the places among them of those that are wanted.
+Matcher = Callable[[np.ndarray, Batch, np.ndarray], Matches]
 
 
 class ClassModel(Mixture):
@@ -110,20 +112,20 @@ class ClassModel(Mixture):
         self.history.append((evidence / count, changed / count))
         self.band_limits.append(self.band_limit)
 
-    def _starting_shifts(self, spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _starting_shifts(self, particles: Prepared, places: np.ndarray) -> np.ndarray:
         """Return where the shift search starts: at EM centering's answer, or else at zero."""
-        shifts = np.zeros(len(spectra), np.complex64)
+        shifts = np.zeros(len(places), np.complex64)
 
-        def centre(rows: np.ndarray) -> None:
-            shifts[rows] = em_centres(
+        def centre(part: np.ndarray) -> None:
+            shifts[part] = em_centres(
                 self.sample.disc,
-                spectra[rows],
-                weights[rows],
+                particles.spectra[places[part]],
+                particles.weights[places[part]],
                 self.sample.diameter,
                 self.max_shift,
                 self.settings.centering_iterations,
             )
 
         if self._centering:
-            list(self.pool.map(centre, blocks(np.arange(len(spectra)), BLOCK)))
+            list(self.pool.map(centre, blocks(np.arange(len(places)), BLOCK)))
         return shifts

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..ctf import phase_terms
 from .fourier import FourierDisc, unit_phasors
 from .kernels.expansion import TRIO, Expansion
 from .kernels.simd import LANES
@@ -19,7 +20,7 @@ SKIPPED = 1e-6
 FFT_RINGS = 192  # for more, an FFT is faster than plain sums, whose cost grows with the rings
 #: A grid of angles has four quarter turns, and the kernels take the angles of each two at a time.
 ANGLE_MULTIPLE = 8
-_CACHED_WAVES = 16  # a choice of cache size, which changes no result
+_CACHED_TABLES = 16  # a choice of cache size, which changes no result
 
 
 def pack_basis(disc: FourierDisc, orders: np.ndarray, profiles: np.ndarray) -> Expansion:
@@ -74,6 +75,13 @@ def pack_angles(basis: Expansion, count: int, deviation: float | None = None) ->
     )
 
 
+@lru_cache(maxsize=_CACHED_TABLES)
+def padded_phase_terms(disc: FourierDisc) -> np.ndarray:
+    """Return the CTF's `phase_terms` on a disc, in rows of whole vectors."""
+    terms = phase_terms(disc.frequencies.real, disc.frequencies.imag)
+    return np.pad(terms, ((0, 0), (0, -len(disc) % LANES)))
+
+
 def floats(values: np.ndarray) -> np.ndarray:
     """Return complex values as the kernels take them: each as two float32."""
     return np.ascontiguousarray(values, np.complex64).view(np.float32)
@@ -116,7 +124,7 @@ def moved_images(
     return out
 
 
-@lru_cache(maxsize=_CACHED_WAVES)
+@lru_cache(maxsize=_CACHED_TABLES)
 def _waves(box: int, rings: int, back: bool) -> np.ndarray:
     """Return cosines and sines, in panels of frequencies or, on the way `back`, of distances."""
     farthest = box // 2 if box % 2 else box // 4

@@ -10,11 +10,12 @@ import numpy as np
 from ...errors import InputError
 from ..columns import thinned
 from ..operators.fourier import FourierDisc, power
+from ..operators.kernels.images import FLIPPED, PREMULTIPLIED
 from ..operators.packing import transformed
 from ..parallel.pool import Pool, blocks
 from ..shapes import OUTLINE_CYCLES, padded_weights, pixel_radii, soft_mask
 from .masks import blank_corners
-from .reading import FLIPPED, PREMULTIPLIED, Reader
+from .reading import Reader
 
 #: Images, shared between the optics groups. A limit on time; it gives the power of even the first
 #: ring, which has four frequencies, to 2%.

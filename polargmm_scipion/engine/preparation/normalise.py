@@ -38,13 +38,13 @@ class Normaliser:
         """Return (n, box, box) float32 images and their Rejection codes; rejected ones are zero.
 
         `keep_ramp` marks images whose slope is left alone. So is that of masked images, since
-        taking it away would tilt their blank corners.
+        taking it away would tilt their blank corners. A `raw` array of float32 that owns its
+        pixels, as one does that was just read, is overwritten.
         """
-        raw = np.require(np.asarray(raw), np.float32, ["C", "W"])
-        images = np.empty_like(raw)
-        variances = np.empty(len(raw), np.float32)
+        images = np.require(np.asarray(raw), np.float32, ["C", "W", "O"])
+        variances = np.empty(len(images), np.float32)
         keep_ramp = keep_ramp | self._masked
-        normalise(raw, keep_ramp, self._rim, self._solver, self._hot, images, variances)
+        normalise(images, keep_ramp, self._rim, self._solver, self._hot, variances)
         rejection = np.where(variances > 0, Rejection.NONE, Rejection.CONSTANT).astype(np.int8)
         rejection[np.isnan(variances)] = Rejection.NOT_FINITE
         return images, rejection

@@ -9,8 +9,10 @@ from typing import Callable, Iterator, Sequence
 
 import numpy as np
 
+from ..ctf import phase_terms
 from ..inputs import Particles
 from ..operators.fourier import FourierDisc, soft_disc
+from ..operators.kernels.images import FLIPPED, PLAIN, PREMULTIPLIED
 from ..parallel.pool import Pool, Result
 from ..parallel.reads import READERS, block_size
 from ..results import Rejection
@@ -19,7 +21,7 @@ from .normalise import Normaliser
 
 TAPER = 0.1  # of the box at each edge, which holds no particle: a Tukey window of 20%
 GROUPS_NAMED = 6  # in a message, to keep it short
-PLAIN, FLIPPED, PREMULTIPLIED = range(3)
+NO_CTF = np.array([0, 0, 0, 0, np.pi / 2], np.float32)  # phase factors, whose sine is always 1
 
 
 class Reader:
@@ -63,19 +65,26 @@ class Reader:
     def __call__(
         self, rows: np.ndarray, raw: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the images in `rows` and their Rejection codes. Give `raw` if they were read."""
+        """Return the images in `rows` and their Rejection codes. `raw` ones are used up."""
         raw = self.particles.images[rows] if raw is None else raw
         # Premultiplied images were flattened before, and their faint lowest frequencies would
         # not survive a second fit.
         keep_ramp = self.applied[rows] == PREMULTIPLIED
         masked = self._masked[self.groups[rows]]
-        normalise = self._under_mask if masked.all() else self._plain
-        images, rejection = normalise(raw, keep_ramp)
-        if masked.any() and normalise is self._plain:
-            images[masked], rejection[masked] = self._under_mask(raw[masked], keep_ramp[masked])
+        images, rejection = self._normalised(raw, keep_ramp, masked)
         if self.lattice is not None:
-            images, _ = normalise(self.lattice.subtract(images), keep_ramp)
+            images, _ = self._normalised(self.lattice.subtract(images), keep_ramp, masked)
         rejection[~self.usable_ctf[rows] & (rejection == 0)] = Rejection.UNUSABLE_CTF
+        return images, rejection
+
+    def _normalised(
+        self, raw: np.ndarray, keep_ramp: np.ndarray, masked: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not masked.any():
+            return self._plain(raw, keep_ramp)
+        under_mask = self._under_mask(raw[masked], keep_ramp[masked])
+        images, rejection = self._plain(raw, keep_ramp)
+        images[masked], rejection[masked] = under_mask
         return images, rejection
 
     def ahead(
@@ -103,13 +112,17 @@ class Reader:
 
     def ctfs(self, rows: np.ndarray, disc: FourierDisc, usable: np.ndarray) -> np.ndarray:
         """Return the CTFs (n, len(disc)); 1 where there is none."""
+        terms = phase_terms(disc.frequencies.real, disc.frequencies.imag)
+        return np.sin(self.phase_factors(rows, usable) @ terms)
+
+    def phase_factors(self, rows: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Return those of the CTFs; NO_CTF where there is none."""
         if self.particles.ctf is None:
-            return np.ones((len(rows), len(disc)), np.float32)
+            return np.tile(NO_CTF, (len(rows), 1))
         with np.errstate(all="ignore"):  # of the unusable ones
-            ctf = self.particles.ctf.take(rows)
-            values = ctf.evaluate(disc.frequencies.real, disc.frequencies.imag)
-        values[~usable] = 1
-        return values
+            factors = self.particles.ctf.take(rows).phase_factors()
+        factors[~usable] = NO_CTF
+        return factors
 
     def whose(self, groups: np.ndarray) -> str:
         """Name the images of the marked groups, for the start of a sentence."""

@@ -15,9 +15,9 @@ import numpy as np
 
 from ..inputs import Particles
 from ..operators.basis import SteerableBasis
-from ..operators.fourier import FourierDisc
+from ..operators.fourier import FourierDisc, power
 from ..operators.kernels.images import whiten
-from ..operators.packing import transformed
+from ..operators.packing import padded_phase_terms, transformed
 from ..parallel.pool import Pool, Result, blocks
 from .reading import Reader
 from .survey import Survey
@@ -106,19 +106,23 @@ class Preparation:
         precision = 1 / self.noise[groups, : whole.rings]
         if survey.micrograph_noise is not None:
             precision /= survey.micrograph_noise.factors(rows)[:, : whole.rings]
-        weights = np.empty_like(precision)
-        powers = np.empty_like(precision)
-        ring_ends = np.cumsum(whole.ring_sizes)
-        ctfs = read.ctfs(rows, whole, usable)
-        whiten(spectra, ring_ends, ctfs, read.applied[rows], precision, weights, powers)
-
         # An outlier counts as that much noisier, and a rejected image as nothing.
-        strength = powers[:, : coarse.rings] @ coarse.ring_sizes / len(coarse)
-        trust = (usable / np.maximum(strength / survey.outlier_strength, 1)).astype(np.float32)
-        for row in np.flatnonzero(trust < 1):
-            spectra[row] *= trust[row]
+        whitened = power(spectra[:, : len(coarse)]) * coarse.spread(precision)
+        excess = np.maximum(whitened.mean(axis=1) / survey.outlier_strength, 1)
+        precision *= (usable / excess)[:, None]
+
+        weights = np.empty_like(precision)
+        whiten(
+            spectra,
+            np.cumsum(whole.ring_sizes),
+            read.phase_factors(rows, usable),
+            padded_phase_terms(whole),
+            read.applied[rows],
+            precision,
+            weights,
+        )
         return Batch(
             spectra=np.ascontiguousarray(spectra[:, : len(disc)]),
-            weights=weights[:, : disc.rings] * trust[:, None],
+            weights=np.ascontiguousarray(weights[:, : disc.rings]),
             rejection=rejection,
         )

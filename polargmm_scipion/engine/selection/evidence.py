@@ -152,6 +152,6 @@ def _decoy_evidence(fit: ClassModel, places: np.ndarray) -> np.ndarray:
     match = fit.matcher(np.arange(len(fit.sizes)))
 
     def work(part: np.ndarray) -> np.ndarray:
-        return match(sample.all_rows[places[part]], take(decoys, part)).evidence
+        return match(sample.all_rows[places], decoys, part).evidence
 
     return np.concatenate(list(fit.pool.map(work, blocks(np.arange(len(places)), BLOCK))))

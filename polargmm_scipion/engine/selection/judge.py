@@ -57,7 +57,7 @@ class Judge:
 
     def __call__(self, rows: np.ndarray, batch: Batch) -> tuple[Matches, FitQuality]:
         """Match and score picks. One that makes the cut leaves a junk class for a selected one."""
-        matches = self._assign(rows, batch)
+        matches = self._assign(rows, batch, np.arange(len(rows)))
         own = self._references.align(batch, matches, self._centre)
         selected = self.findings.selected
         if not selected.any():
@@ -115,9 +115,8 @@ class Judge:
         picks.evidence[:] -= log_share
         again = np.flatnonzero(~self._views[matches.labels])
         if len(again):
-            others = take(batch, again)
-            found = self._match_views(rows[again], others)
-            put(picks, again, self._references.align(others, found, self._centre))
+            found = self._match_views(rows, batch, again)
+            put(picks, again, self._references.align(take(batch, again), found, self._centre))
             put(in_views, again, found._replace(evidence=found.evidence + log_share))
         own_share = matches.confidence.clip(1e-6) / max(self._shares @ self._rivals, 1e-6)
         as_rival = np.where(self._rivals[own.labels], own.evidence + np.log(own_share), -np.inf)

@@ -146,7 +146,7 @@ class MapScorer:
         picks = take(picks, usable)
         good = self._good[self._rows]
         self._matcher = matcher
-        self._scorer = ParticleScorer(matcher.parts, picks, good, ~good)
+        self._scorer = ParticleScorer(matcher.parts, picks, good, ~good, pool=self._prepare.pool)
         return picks
 
     def _residuals(self, matcher: PickMatcher, picks: MatchedPicks) -> MapResiduals:

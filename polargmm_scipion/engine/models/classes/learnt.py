@@ -109,12 +109,12 @@ class LearntClasses(MarginalClasses):
         fitted_rows = self.sample.all_rows[order]
         fitted = take(self.sample.gather_table(self.matches), order)
 
-        def assign(rows: np.ndarray, batch: Batch) -> Matches:
-            places = np.searchsorted(fitted_rows, rows).clip(max=len(fitted_rows) - 1)
-            matches = take(fitted, places)
-            new = np.flatnonzero(fitted_rows[places] != rows)
+        def assign(rows: np.ndarray, batch: Batch, places: np.ndarray) -> Matches:
+            nearest = np.searchsorted(fitted_rows, rows[places]).clip(max=len(fitted_rows) - 1)
+            matches = take(fitted, nearest)
+            new = np.flatnonzero(fitted_rows[nearest] != rows[places])
             if len(new):
-                put(matches, new, match(rows[new], take(batch, new)))
+                put(matches, new, match(rows, batch, places[new]))
             return matches
 
         return assign

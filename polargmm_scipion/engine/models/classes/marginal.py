@@ -81,7 +81,7 @@ class MarginalClasses(ClassModel):
         self.priors = broad_priors(max_shift, 1.0 if psi_priors is None else filaments.REACH_ALONG)
         self.found = Posteriors.blank(len(sample))
         self.matches = self.found.matches
-        self.matches.shifts[:] = self._starting_shifts(sample.spectra, sample.weights)
+        self.matches.shifts[:] = self._starting_shifts(sample, np.arange(len(sample)))
         if settings.no_alignment:
             self.matches.angles[:] = self._frames_of(sample.rows, 0.0)
             self.matches.mirrored[:] = self._mirrored(sample.rows)
@@ -207,19 +207,22 @@ class MarginalClasses(ClassModel):
         means = take(self.means(), classes)
         references = References(self.plan(means, farthest), *means)
 
-        def match(rows: np.ndarray, batch: Batch) -> Matches:
+        def match(rows: np.ndarray, batch: Batch, places: np.ndarray) -> Matches:
+            shifts = np.full(len(rows), self.priors.shift_mean, np.complex64)
+            shifts[places] += self._starting_shifts(batch, places)
             search = Search(
-                rows=np.arange(len(rows)),
+                rows=places,
                 references=references,
                 priors=self.priors,
-                shifts=self.priors.shift_mean + self._starting_shifts(batch.spectra, batch.weights),
+                shifts=shifts,
                 frames=self._frames_of(rows, 0.0),
                 polish=True,
                 mirrored=self._mirrored(rows),
             )
             found = Posteriors.blank(len(rows))
             e_step(batch, [search], found)
-            return found.matches._replace(labels=classes[found.labels])
+            matches = take(found.matches, places)
+            return matches._replace(labels=classes[matches.labels])
 
         return match
 

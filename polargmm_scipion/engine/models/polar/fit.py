@@ -66,7 +66,7 @@ class PolarClasses(ClassModel):
         self._grid = ring_grid(max_shift, settings.shift_rings or PAPER_RINGS)
         modes = fourier_bessel(sample.disc, self.radius, 1 / self.band_limit)
         self._modes = modes.whitened(sample.mean_weights)
-        self._centres = self._starting_shifts(sample.spectra, sample.weights)
+        self._centres = self._starting_shifts(sample, np.arange(len(sample)))
         self.basis, self.variances, self._mean = sample.principal_components(
             self._modes, self._centres, settings.components or PAPER_COMPONENTS, centred=True
         )
@@ -129,9 +129,10 @@ class PolarClasses(ClassModel):
         rng = np.random.default_rng([self.settings.seed, 2])
         search = self._grid_search(take(self._mixture, classes), rng)
 
-        def match(rows: np.ndarray, batch: Batch) -> Matches:
-            centres = self._starting_shifts(batch.spectra, batch.weights)
-            found = search(self._modes.expand(batch.spectra, shifts=centres), centres).matches
+        def match(rows: np.ndarray, batch: Batch, places: np.ndarray) -> Matches:
+            centres = self._starting_shifts(batch, places)
+            images = self._modes.expand(batch.spectra, shifts=centres, rows=places)
+            found = search(images, centres).matches
             return found._replace(labels=classes[found.labels])
 
         return match

@@ -68,9 +68,9 @@ def signatures() -> dict[Any, tuple[Any, ...]]:
     )
     level = Level(basis, angles, templates)
     examples = {
-        normalise: (cube, marks, matrix, np.empty((1, 1)), 0.0, cube, vector),
+        normalise: (cube, marks, matrix, np.empty((1, 1)), 0.0, vector),
         transform: (cube, 0, cubes, table, vector, points, spectra),
-        whiten: (spectra, rows, matrix, rows, matrix, matrix, matrix),
+        whiten: (spectra, rows, matrix, matrix, rows, matrix, matrix),
         expand_rows: (basis, matrix, rows, matrix, matrix, matrix),
         synthesise_rows: (basis, matrix, matrix, matrix),
         mix_radially: (matrix, rows, matrix),

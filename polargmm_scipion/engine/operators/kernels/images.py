@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import kernel, routine
-from .simd import EXPONENT_BIAS, LANES, MANTISSA_BITS, gather_fours, load, store
-from .tiles import new_tile
+from .compiler import inline, kernel, routine
+from .simd import EXPONENT_BIAS, LANES, MANTISSA_BITS, gather_fours, load, splat, store
+from .tiles import new_tile, sin
 
 #: The hottest pixels hide cooler ones by inflating the deviation, so the repair is repeated. It
 #: ends once no pixel is hot; this only bounds its cost.
@@ -20,18 +21,29 @@ _LARGEST_SCALING = 99  # in powers of two; any that is well within float32 would
 _INFINITY_BITS = 0x7F800000
 _MAGNITUDE_BITS = 0x7FFFFFFF
 
+#: What the CTF has done to an image already: nothing, given it its signs, or multiplied it.
+PLAIN, FLIPPED, PREMULTIPLIED = range(3)
+
+
+class _Plane(NamedTuple):
+    """The background of an image that has been multiplied by `factor`."""
+
+    factor: np.float32
+    level: np.float32
+    slope_x: np.float32
+    slope_y: np.float32
+
 
 @kernel
 def normalise(
-    raw: np.ndarray,
+    images: np.ndarray,
     keep_ramp: np.ndarray,
     rim: np.ndarray,
     solver: np.ndarray,
     hot: float,
-    images: np.ndarray,
     variances: np.ndarray,
 ) -> None:
-    """Fill `images` with the `raw` ones, less their offset, ramp, hot pixels and gain.
+    """Take the offset, ramp, hot pixels and gain out of the images, in place.
 
     `rim` weighs the pixels that these are measured on, and `solver` takes their moments in 1, x
     and y to a plane. A pixel is hot if its square is `hot` times the mean. `variances` gets the
@@ -39,28 +51,30 @@ def normalise(
     become zero. Images are (n, box, box), `rim` is (box, box) and `solver` (3, 3).
     """
     box = len(rim)
-    scaled = np.empty((box, box), np.float32)
     steps = np.empty(box, np.float32)
     for x in range(box):
         steps[x] = x - box // 2
-    for n in range(len(raw)):
-        pixels = raw[n].reshape(box * box)
-        flat = images[n].reshape(box * box)
-        largest, varies = _survey(pixels.view(np.int32))
+    for n in range(len(images)):
+        image = images[n]
+        largest, varies = _survey(image.reshape(box * box).view(np.int32))
         variances[n] = np.nan if largest >= _INFINITY_BITS else 0
         if varies and largest < _INFINITY_BITS:
             # An exact power of two keeps the squares of any gain within float32.
             exponent = (largest >> MANTISSA_BITS) - EXPONENT_BIAS
-            factor = math.ldexp(1.0, min(-1 - exponent, _LARGEST_SCALING))
-            _scale(pixels, factor, scaled.reshape(box * box))
+            factor = np.float32(math.ldexp(1.0, min(-1 - exponent, _LARGEST_SCALING)))
             for attempt in range(REPAIR_ROUNDS + 1):
-                whole, outer = _flatten(scaled, keep_ramp[n], steps, rim, solver, images[n])
-                if attempt == REPAIR_ROUNDS or not _repair(scaled, flat, hot * whole):
+                plane = _fit_plane(image, factor, keep_ramp[n], steps, rim, solver)
+                whole, outer, highest = _squares(image, plane, steps, rim)
+                if attempt == REPAIR_ROUNDS or highest <= hot * whole:
                     break
-            variances[n] = max(outer, whole * LEAST_NOISE_SHARE) if whole > 1e-30 else 0
-        gain = np.float32(1 / math.sqrt(variances[n]))
-        for i in range(len(flat)):
-            flat[i] = flat[i] * gain if gain < np.inf else np.float32(0)
+                _repair(image, plane, steps, hot * whole)
+            if whole > 1e-30:
+                variances[n] = max(outer, whole * LEAST_NOISE_SHARE)
+                _flatten(image, plane, steps, np.float32(1 / math.sqrt(variances[n])))
+                continue
+        for y in range(box):
+            for x in range(box):
+                image[y, x] = 0
 
 
 @routine
@@ -75,27 +89,19 @@ def _survey(bits: np.ndarray) -> tuple[int, bool]:
 
 
 @routine
-def _scale(values: np.ndarray, factor: float, out: np.ndarray) -> None:
-    for i in range(len(values)):
-        out[i] = values[i] * np.float32(factor)
-
-
-@routine
-def _flatten(
+def _fit_plane(
     image: np.ndarray,
+    factor: np.float32,
     keep_ramp: bool,
     steps: np.ndarray,
     rim: np.ndarray,
     solver: np.ndarray,
-    flat: np.ndarray,
-) -> tuple[float, float]:
-    """Fill `flat`, and return its mean square over the image and over the rim."""
-    box = len(image)
+) -> _Plane:
     total = along_x = along_y = np.float64(0)
-    for y in range(box):
+    for y in range(len(image)):
         row = moment = np.float32(0)
-        for x in range(box):
-            value = image[y, x] * rim[y, x]
+        for x in range(len(image)):
+            value = image[y, x] * factor * rim[y, x]
             row += value
             moment += value * steps[x]
         total += row
@@ -106,78 +112,106 @@ def _flatten(
     slope_y = solver[2, 0] * total + solver[2, 1] * along_x + solver[2, 2] * along_y
     if keep_ramp:
         slope_x = slope_y = 0.0
-    whole = outer = np.float32(0)
-    for y in range(box):
-        start = np.float32(level + slope_y * steps[y])
-        slope = np.float32(slope_x)
-        for x in range(box):
-            value = image[y, x] - start - slope * steps[x]
-            flat[y, x] = value
-            whole += value * value
-            outer += value * value * rim[y, x]
-    return float(whole / box**2), float(outer)
+    return _Plane(factor, np.float32(level), np.float32(slope_x), np.float32(slope_y))
+
+
+@inline
+def _above(image: np.ndarray, plane: _Plane, steps: np.ndarray, y: int, x: int) -> np.float32:
+    """Return a pixel's height above the plane."""
+    start = plane.level + plane.slope_y * steps[y]
+    return image[y, x] * plane.factor - start - plane.slope_x * steps[x]
 
 
 @routine
-def _repair(image: np.ndarray, flat: np.ndarray, limit: float) -> int:
-    """Give the pixels whose square in `flat` passes `limit` the median of their 3 x 3 block."""
+def _squares(
+    image: np.ndarray, plane: _Plane, steps: np.ndarray, rim: np.ndarray
+) -> tuple[float, float, float]:
+    """Return the mean square above the plane over the image and over the rim, and the highest."""
+    whole = outer = np.float32(0)
+    highest = np.int32(0)  # as bits, since the compiler vectorises no maximum of floats
+    for y in range(len(image)):
+        for x in range(len(image)):
+            value = _above(image, plane, steps, y, x)
+            square = np.float32(value * value)
+            whole += square
+            outer += square * rim[y, x]
+            highest = max(highest, square.view(np.int32))
+    return float(whole / image.size), float(outer), float(np.int32(highest).view(np.float32))
+
+
+@routine
+def _flatten(image: np.ndarray, plane: _Plane, steps: np.ndarray, gain: np.float32) -> None:
+    for y in range(len(image)):
+        for x in range(len(image)):
+            image[y, x] = _above(image, plane, steps, y, x) * gain
+
+
+@routine
+def _repair(image: np.ndarray, plane: _Plane, steps: np.ndarray, limit: float) -> None:
+    """Give the pixels whose square above the plane passes `limit` the median of their 3 x 3."""
+    for y in range(len(image)):
+        for x in range(len(image)):
+            if _above(image, plane, steps, y, x) ** 2 > limit:
+                image[y, x] = _median(image, y - 1, x - 1)
+
+
+@routine
+def _median(image: np.ndarray, top: int, left: int) -> float:
+    """The median of nine values is the least that five of them do not exceed."""
     box = len(image)
-    hot = 0
-    for i in range(len(flat)):
-        hot += flat[i] * flat[i] > np.float32(limit)
-    if not hot:
-        return 0
-    for i in range(len(flat)):
-        if flat[i] * flat[i] > np.float32(limit):
-            y = i // box - 1
-            x = i % box - 1
-            median = math.inf
-            # The median of nine values is the least that five of them do not exceed.
-            for a in range(9):
-                value = image[(y + a // 3) % box, (x + a % 3) % box]
-                below = 0
-                for b in range(9):
-                    below += image[(y + b // 3) % box, (x + b % 3) % box] <= value
-                median = min(median, value) if below >= 5 else median
-            image[y + 1, x + 1] = median
-    return hot
+    median = math.inf
+    for a in range(9):
+        value = image[(top + a // 3) % box, (left + a % 3) % box]
+        below = 0
+        for b in range(9):
+            below += image[(top + b // 3) % box, (left + b % 3) % box] <= value
+        if below >= 5:
+            median = min(median, value)
+    return median
 
 
 @kernel
 def whiten(
     spectra: np.ndarray,
     ring_ends: np.ndarray,
-    ctfs: np.ndarray,
+    phase_factors: np.ndarray,
+    phase_terms: np.ndarray,
     applied: np.ndarray,
     precision: np.ndarray,
     weights: np.ndarray,
-    powers: np.ndarray,
 ) -> None:
-    """Turn spectra y into h y / v. Fill in the ring means of h² / v and of |y|² / v.
+    """Turn (n, frequencies) spectra y into h y / v, and fill in the ring means of h² / v.
 
-    `applied` is 0 for a plain image, 1 for a phase-flipped and 2 for a premultiplied one.
-    `spectra` and `ctfs` are (n, frequencies). `precision`, `weights` and `powers` are (n, rings).
+    The CTF h is the sine of `phase_factors` (n, terms) times `phase_terms` (terms, frequencies),
+    whose rows are padded to whole vectors. `applied` is PLAIN, FLIPPED or PREMULTIPLIED for each
+    image. `precision`, which is 1 / v, and `weights` are (n, rings).
     """
+    ctf = np.empty(phase_terms.shape[1], np.float32)
+    factors = np.empty(len(ctf), np.float32)
     for n in range(len(spectra)):
+        for i in range(len(ctf) // LANES):
+            phase = splat(0.0)
+            for term in range(len(phase_terms)):
+                phase += load(phase_terms[term], i) * phase_factors[n, term]
+            store(ctf, i, sin(phase))
         start = np.uintp(0)
         for ring in range(len(ring_ends)):
             end = np.uintp(ring_ends[ring])
             squares = np.float32(0)
-            power = np.float32(0)
             for i in range(start, end):
-                y = spectra[n, i]
-                h = ctfs[n, i]
-                squares += h * h
-                power += y.real * y.real + y.imag * y.imag
-                if applied[n] == 1:
-                    h = abs(h)
-                elif applied[n] != 0:
-                    h = np.float32(1)
-                h *= precision[n, ring]
-                spectra[n, i] = complex(y.real * h, y.imag * h)
+                squares += ctf[i] * ctf[i]
+                factors[i] = precision[n, ring]
             weights[n, ring] = squares * precision[n, ring] / (end - start)
-            powers[n, ring] = power * precision[n, ring] / (end - start)
             start = end
+        for i in range(spectra.shape[1]):
+            h = ctf[i]
+            if applied[n] == FLIPPED:
+                h = abs(h)
+            elif applied[n] == PREMULTIPLIED:
+                h = np.float32(1)
+            h *= factors[i]
+            y = spectra[n, i]
+            spectra[n, i] = complex(y.real * h, y.imag * h)
 
 
 @kernel
