@@ -27,7 +27,7 @@ class Figures:
 
     ids: np.ndarray  # as users see them
     sizes: np.ndarray  # without duplicates
-    scores: np.ndarray | None = None
+    scores: np.ndarray | None = None  # the classes' grades
     resolution: np.ndarray | None = None  # Å
     selected: np.ndarray | None = None  # the recommendation
     verdicts: np.ndarray | None = None
@@ -58,7 +58,7 @@ class Choice:
     """
 
     classes: Sequence[int] | None = None
-    min_score: float | None = None
+    min_score: float | None = None  # the least grade of a class
     max_resolution: float | None = None  # Å
     min_size: int | None = None
     verdicts: Sequence[str] | None = None
@@ -107,7 +107,7 @@ class Choice:
         if self.classes is not None:
             tests.append(_listed(figures.ids, self.classes, "class"))
         if self.min_score is not None:
-            tests.append(_known(figures.scores, "score") >= self.min_score)
+            tests.append(_known(figures.scores, "grade") >= self.min_score)
         if self.max_resolution is not None:
             tests.append(_known(figures.resolution, "resolution") <= self.max_resolution)
         if self.min_size is not None:

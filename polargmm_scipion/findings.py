@@ -18,6 +18,9 @@ LITTLE_KEPT = 1 / 3  # of the distinct particles
 #: Of the real particles; a judgement. If no more can be lost, what is left out is junk.
 LITTLE_LOST = 0.15
 FEW_PER_CLASS = 30  # particles, on average; the average of fewer real ones is mostly noise
+#: Of a molecule's particles. Past it, one view outweighs all the others together.
+DOMINANT_VIEW = 0.5
+ONE_VIEW = "That can mean a preferred orientation, or only that the molecule is round."
 DIRECTIONS = (
     "A view is only a group of averages that look alike, and may hold several directions. "
     "To find the real ones, reconstruct a map (in Scipion, with the protocol 'initial volume')."
@@ -33,15 +36,21 @@ def verdict(result: Classification, ids: np.ndarray | None = None) -> list[str]:
         _recommended(result),
         _forecast(result),
         _left_out(result),
+        *specimen(result),
         _converged(result),
         _unsure(result, ids),
     ]
     return [line for line in lines if line] + sentences(result.repairs)
 
 
+def specimen(result: Classification) -> list[str]:
+    """Return the verdict's lines on a specimen that is a mixture, or has a dominant view."""
+    return [line for topic in (_molecules, _dominant_views) if (line := topic(result))]
+
+
 def particulars(result: Classification) -> list[str]:
-    """Return a line each on filaments, verdicts, the cut, molecules, duplicates and views."""
-    topics = _filaments, _verdicts, _cut, _molecules, _duplicates, _views
+    """Return a line each on filaments, verdicts, the cut, duplicates and views."""
+    topics = _filaments, _verdicts, _cut, _duplicates, _views
     return [line for topic in topics if (line := topic(result))]
 
 
@@ -66,6 +75,20 @@ def dark_particles(result: Classification) -> str | None:
         "The particles are dark, and RELION needs them bright. Before it uses them, extract them "
         "with inverted contrast, or multiply the stacks by -1."
     )
+
+
+def views_by_molecule(views: np.ndarray, molecules: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the numbers of each molecule's views, given each class's view and molecule."""
+    in_view = views > 0
+    return {
+        molecule: np.unique(views[in_view & (molecules == molecule)])
+        for molecule in np.unique(molecules[in_view]).tolist()
+    }
+
+
+def of_molecule(result: Classification, molecule: int) -> str:
+    """Return the words that tell a molecule from the others in a mixture, or none."""
+    return f" of molecule {molecule}" if result.classes.molecules.max() > 1 else ""
 
 
 def counted(count: int, noun: str) -> str:
@@ -205,7 +228,9 @@ def _molecules(result: Classification) -> str | None:
     molecules = result.classes.molecules
     numbers = np.unique(molecules[molecules > 0])
     parts = [f"molecule {n} in {_extent(result, molecules == n)}" for n in numbers]
-    return f"Found {len(parts)} molecules: {', '.join(parts)}." if len(parts) > 1 else None
+    if len(parts) < 2:
+        return None
+    return f"Found {len(parts)} molecules, which the recommendation mixes: {', '.join(parts)}."
 
 
 def _duplicates(result: Classification) -> str:
@@ -218,17 +243,43 @@ def _duplicates(result: Classification) -> str:
     return f"Duplicates: {counted(count, 'pick')} {within}, always left out."
 
 
-def _views(result: Classification) -> str | None:
+def _view_shares(result: Classification) -> dict[int, np.ndarray]:
+    """Return for each molecule how its particles are shared among its views."""
     classes = result.classes
-    if classes.views is None or not classes.views.any():
+    if classes.views is None:
+        return {}
+    sizes = np.bincount(classes.views, classes.distinct_sizes)
+    return {
+        molecule: sizes[views] / max(sizes[views].sum(), 1)
+        for molecule, views in views_by_molecule(classes.views, classes.molecules).items()
+    }
+
+
+def _dominant_views(result: Classification) -> str | None:
+    if result.filaments:  # their segments are all side views
         return None
-    sizes = np.bincount(classes.views, classes.distinct_sizes)[1:]
-    found = "all look alike"
-    if len(sizes) > 1:
-        largest = percent(sizes.max(), sizes.sum())
-        found = f"show {len(sizes):,} views, and the commonest has {largest} of their particles"
-    pointer = "" if result.filaments else f" {DIRECTIONS}"
-    return f"The recommended classes that have signal {found}.{pointer}"
+    parts = [
+        f"{percent(shares.max(), 1)} of the particles{of_molecule(result, molecule)}"
+        for molecule, shares in _view_shares(result).items()
+        if shares.max() > DOMINANT_VIEW
+    ]
+    return f"One view has {joined(parts)}. {ONE_VIEW}" if parts else None
+
+
+def _views(result: Classification) -> str | None:
+    lines = []
+    for molecule, shares in _view_shares(result).items():
+        found = "all look alike"
+        if len(shares) > 1:
+            largest = percent(shares.max(), 1)
+            found = (
+                f"show {len(shares):,} views, and the commonest has {largest} of their particles"
+            )
+        which = of_molecule(result, molecule)
+        lines.append(f"The recommended classes{which} that have signal {found}.")
+    if lines and not result.filaments:
+        lines.append(DIRECTIONS)
+    return " ".join(lines) or None
 
 
 def _little_kept(result: Classification) -> str | None:

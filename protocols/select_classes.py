@@ -39,7 +39,12 @@ VERDICTS = {
 
 #: Field, kind, label and help.
 LIMITS = [
-    ("minScore", OptionalFloatParam, "Score of at least", "From 0 for junk to 1 for a real view."),
+    (
+        "minScore",
+        OptionalFloatParam,
+        "Grade of at least",
+        "A class's grade runs from 0 for junk to 1 for a real view.",
+    ),
     ("maxResolution", OptionalFloatParam, "Resolution better than (Å)", "From the class's FRC."),
     ("minSize", OptionalIntParam, "Particles, at least", "Duplicates do not count."),
     ("molecules", params.StringParam, "Only these molecules", "Such as 1, the largest, or 1-2."),

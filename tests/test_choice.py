@@ -57,7 +57,7 @@ def test_classes_of_another_program_need_a_limit_that_they_have():
     theirs = replace(FIGURES, scores=None, selected=None)
     assert Choice(min_size=300).apply(theirs).sum() == 2
     assert_refused(lambda: Choice().apply(theirs), "recommendation")
-    assert_refused(lambda: Choice(min_score=0.5).apply(theirs), "no score")
+    assert_refused(lambda: Choice(min_score=0.5).apply(theirs), "no grade")
 
 
 def test_lists_of_ids():

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.engine.results import Assignments, Forecast
-from polargmm_scipion.findings import DIRECTIONS, findings, listed, percent, verdict, warnings
+from polargmm_scipion.findings import (
+    DIRECTIONS,
+    ONE_VIEW,
+    findings,
+    listed,
+    percent,
+    specimen,
+    verdict,
+    warnings,
+)
 
 from .tools.results import ideal_result, make
 
@@ -24,7 +33,7 @@ def result():
         verdicts=np.array(["keep", "keep", "junk", "unsure"]),
         reasons=np.array(["", "", "no signal", "too few particles to judge"]),
         molecules=np.array([1, 2, 0, 1]),
-        views=np.array([1, 2, 0, 1]),
+        views=np.array([1, 2, 0, 3]),
     )
     found = Assignments(np.arange(4).repeat(sizes), *np.zeros((5, 1050)), np.arange(1050) < 50)
     return replace(ideal, classes=classes, particles=found, duplicate_distance=40.0, converged=True)
@@ -38,18 +47,28 @@ def test_findings_open_with_the_verdict_and_count_distinct_particles(result):
     assert findings(result) == [
         "900 of 1,050 particles (86%) are recommended, in 3 of 4 classes.",
         "Left out: 100 in junk classes, 50 picked twice.",
+        "Found 2 molecules, which the recommendation mixes: molecule 1 in 2 classes "
+        "(700 particles), molecule 2 in 1 class (200 particles).",
+        "One view has 86% of the particles of molecule 1 and 100% of the particles of "
+        f"molecule 2. {ONE_VIEW}",
         "The fit converged after 12 iterations, at a band limit of 12.0 Å.",
         "Look at the unsure class, which holds 11% of the recommended: "
         "4 (too few particles to judge).",
         "Verdicts: keep 2 classes (800 particles), unsure 1 class (100 particles), "
         "junk 1 class (100 particles).",
-        "Found 2 molecules: molecule 1 in 2 classes (700 particles), "
-        "molecule 2 in 1 class (200 particles).",
         "Duplicates: 50 picks within 40 Å of a better one, always left out.",
-        "The recommended classes that have signal show 2 views, and the commonest has 78% of "
-        f"their particles. {DIRECTIONS}",
+        "The recommended classes of molecule 1 that have signal show 2 views, and the commonest "
+        "has 86% of their particles. The recommended classes of molecule 2 that have signal all "
+        f"look alike. {DIRECTIONS}",
     ]
     assert warnings(result) == []
+
+
+def test_a_view_is_dominant_if_it_outweighs_the_others_together(result):
+    pure = with_classes(result, molecules=np.array([1, 1, 0, 1]))
+    assert specimen(pure) == [f"One view has 67% of the particles. {ONE_VIEW}"]
+    assert specimen(with_classes(pure, sizes=np.array([350, 200, 100, 100]))) == []
+    assert specimen(replace(pure, filaments=True)) == []
 
 
 def test_every_particle_that_is_left_out_is_counted_once(result):

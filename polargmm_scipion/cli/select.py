@@ -34,13 +34,14 @@ from ..choice import (
 from ..engine import Classification
 from ..errors import InputError
 from ..findings import counted, dark_particles, percent
-from ..job.subset import FinishedRun
+from ..job.subset import PARTICLE_ENDINGS, FinishedRun
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="RUN", help="the output folder of polargmm classify")
-    particles, stack = _file(".star", ".cs", ".csg"), _file(".mrcs", ".mrc")
+    particles = _file(*PARTICLE_ENDINGS)
+    stack = _file(".mrcs", ".mrc")
     add("--out", required=True, type=particles, metavar="FILE", help="a .star, .cs or .csg file")
     add("--rest", type=particles, metavar="FILE", help="also write all the other particles")
     add("--averages", type=stack, metavar="FILE", help="also write the chosen averages, as .mrcs")
@@ -49,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("limits").add_argument
     add("--classes", action="append", metavar="LIST", help="class numbers, such as 1,3-4")
-    add("--min-score", type=float, metavar="X", help="0 for junk to 1 for a real view")
+    add("--min-score", type=float, metavar="X", help="class grade: 0 for junk to 1 for a real view")
     add("--max-resolution", type=float, metavar="A", help="this good or better, in Å")
     add("--min-size", type=int, metavar="N", help="particles")
     add("--verdict", action="append", metavar="LIST", help=f"any of {','.join(VERDICTS)}")
@@ -90,11 +91,13 @@ def run(args: argparse.Namespace) -> None:
     if not kept.any():
         raise InputError("no particle would be kept; lower --min-particle-score")
     targets = [path for path in (args.out, args.rest, args.averages) if path]
-    finished.check_targets(targets, args.overwrite)
+    replaced = finished.check_targets(targets, args.overwrite)
     finished.write_particles({args.out: kept, **({args.rest: ~kept} if args.rest else {})})
     if args.averages:
         finished.write_averages(args.averages, chosen)
     print("\n".join(_summary(args, result, chosen, least, kept)))
+    for path in replaced:
+        print(f"Replaced the earlier {path}")
 
 
 def _file(*endings: str) -> Callable[[str], Path]:

@@ -19,6 +19,8 @@ from ..io.result_group import aligned, write_group
 from ..io.star import read_blocks, write_blocks
 from .folder import EXTRAS, OUTPUTS, make_writable, read_record
 
+PARTICLE_ENDINGS = ".star", ".cs", ".csg"
+RUN_FILES = OUTPUTS + EXTRAS  # a choice never replaces one of these
 _MARK = "chosen with polargmm select"
 
 
@@ -36,7 +38,7 @@ def run_of(path: Path) -> Path | None:
 class FinishedRun:
     def __init__(self, path: Path) -> None:
         """`path` is the folder of a `classify` run, or any of its outputs."""
-        self.path = path.parent if path.name in OUTPUTS + EXTRAS and path.is_file() else path
+        self.path = path.parent if path.name in RUN_FILES and path.is_file() else path
         if not (self.path / "result.npz").is_file():
             unfinished = (self.path / "checkpoint.npz").exists()
             raise InputError(
@@ -46,9 +48,12 @@ class FinishedRun:
         self.result = load_result(self.path / "result.npz")
         self._record = read_record(self.path)
 
-    def check_targets(self, targets: Sequence[Path], overwrite: bool) -> None:
-        """Refuse to lose anything but an earlier choice, before the first file is written."""
-        own = {(self.path / name).resolve() for name in OUTPUTS + EXTRAS}
+    def check_targets(self, targets: Sequence[Path], overwrite: bool) -> list[Path]:
+        """Refuse to lose anything but an earlier choice, before the first file is written.
+
+        Return the files that will be replaced.
+        """
+        own = {(self.path / name).resolve() for name in RUN_FILES}
         own.add(Path(self._record.get("input", self.path)).resolve())
         targets = [*targets, *(t.with_suffix(".cs") for t in targets if t.suffix.lower() == ".csg")]
         places = [target.resolve() for target in targets]
@@ -61,6 +66,7 @@ class FinishedRun:
                 raise InputError(f"{target} exists; choose another name or add --overwrite")
         for target in targets:
             make_writable(target.parent, "name")
+        return [target for target in targets if target.exists()]
 
     def write_particles(self, subsets: dict[Path, np.ndarray]) -> None:
         """Write each file, as STAR, .cs or .csg, with the input particles that its mask keeps."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ import numpy as np
 from ..engine import Classification
 from ..engine.results import FRC_THRESHOLD
 from ..engine.selection.views import group_views
-from ..findings import DIRECTIONS, counted
+from ..findings import DIRECTIONS, ONE_VIEW, counted, of_molecule, views_by_molecule
 from .chart import (
     BLUE,
     GREEN,
@@ -39,12 +40,15 @@ if TYPE_CHECKING:
 
 _BINS = 31  # odd, so that no shift has a bin of its own
 _FEWEST_PLACES = 8  # for views' bars, so that a few are not stretched wide
-_ONE_VIEW = "One view can mean a preferred orientation, or only that the molecule is round."
+_NUMBERED_VIEWS = 20  # with more, only some bars have their number
 _PICTURED_VIEWS = 60  # with more, the averages would be too small to tell apart
 
 
 def plot_views(figure: Figure, result: Classification) -> None:
-    draw(figure, views_chart(result))
+    charts = views_charts(result)
+    panels = figure.subfigures(len(charts), squeeze=False)
+    for panel, chart in zip(panels.flat, charts):
+        draw(panel, chart)
 
 
 def plot_frc(figure: Figure, result: Classification) -> None:
@@ -124,21 +128,38 @@ def sizes_chart(result: Classification) -> Chart:
     )
 
 
-def views_chart(result: Classification) -> Chart:
-    """Particles in each view. A bar is made of the view's classes, and bears the largest one."""
-    title, classes, views = "Particles in each view", result.classes, class_views(result)
+def views_charts(result: Classification) -> list[Chart]:
+    """Particles in each view, as a chart for each molecule."""
+    title = "Particles in each view"
+    views = class_views(result)
     if not views.any():
-        return Chart(title, notice="No recommended class has signal, so there are no views.")
+        return [Chart(title, notice="No recommended class has signal, so there are no views.")]
+    charts = [
+        _views_chart(title + of_molecule(result, molecule), result, views, numbers)
+        for molecule, numbers in views_by_molecule(views, result.classes.molecules).items()
+    ]
+    if result.filaments:
+        return [replace(chart, note="") for chart in charts]
+    *others, last = charts
+    return [*others, replace(last, note=f"{last.note} {DIRECTIONS}".strip())]
+
+
+def _views_chart(
+    title: str, result: Classification, views: np.ndarray, numbers: np.ndarray
+) -> Chart:
+    """A bar for each view in `numbers`. It is made of the view's classes, and bears the largest."""
+    classes = result.classes
     outlines, shown, tops, pictures = [], [], [], []
-    for view in range(1, views.max() + 1):
+    for place, view in enumerate(numbers, 1):
         labels = np.flatnonzero(views == view)
         labels = labels[np.argsort(-classes.distinct_sizes[labels], kind="stable")]
         levels = np.cumsum([0, *classes.distinct_sizes[labels]])
-        outlines += list(bars(np.full(len(labels), view), levels[1:], levels[:-1]))
+        outlines += list(bars(np.full(len(labels), place), levels[1:], levels[:-1]))
         shown += list(labels)
         tops.append(levels[-1])
         pictures.append(classes.averages[labels[0]])
-    edge, unsure = "#ffffff" if len(shown) < 200 else "none", classes.verdicts[shown] == "unsure"
+    edge = "#ffffff" if len(shown) < 200 else "none"
+    unsure = classes.verdicts[shown] == "unsure"
     marks: list[Mark] = [
         Shapes(np.array(outlines)[these], colour, edge)
         for these, colour in ((~unsure, BLUE), (unsure, ORANGE))
@@ -147,16 +168,19 @@ def views_chart(result: Classification) -> Chart:
     if pictured:
         places = np.arange(1, len(tops) + 1) + 1j * (np.array(tops) + 0.02 * max(tops))
         marks += [Thumbnail(place, picture, 0.84) for place, picture in zip(places, pictures)]
-    x = Axis.spanning(0.4, max(len(tops), _FEWEST_PLACES) + 0.6, "View", whole=True)
-    if len(tops) <= 20:
-        x = Axis(x.low, x.high, x.label, {view: str(view) for view in range(1, len(tops) + 1)})
     y = Axis.counting(max(tops), "Particles", 1.45 if pictured else 1.05)
-    key = [
-        ("recommended classes that have signal", BLUE),
-        *[("unsure", ORANGE)] * int(unsure.any()),
-    ]
-    note = f"{_ONE_VIEW} {DIRECTIONS}" if len(tops) == 1 else DIRECTIONS
-    return Chart(title, x, y, marks, key, note="" if result.filaments else note)
+    key = [("recommended classes that have signal", BLUE)]
+    if unsure.any():
+        key.append(("unsure", ORANGE))
+    note = f"There is only one view. {ONE_VIEW}" if len(numbers) == 1 else ""
+    return Chart(title, _views_axis(numbers), y, marks, key, note=note)
+
+
+def _views_axis(numbers: np.ndarray) -> Axis:
+    """Bars stand at 1, 2, 3, ..., and are labelled with their views' numbers."""
+    step = math.ceil(len(numbers) / _NUMBERED_VIEWS)
+    ticks = {index + 1.0: str(numbers[index]) for index in range(0, len(numbers), step)}
+    return Axis(0.4, max(len(numbers), _FEWEST_PLACES) + 0.6, "View", ticks)
 
 
 def class_views(result: Classification) -> np.ndarray:

@@ -12,15 +12,16 @@ from .mosaic import grey, scale_length
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 _POINTS = 72  # in an inch
 _LETTER, _LINE = 0.075, 0.18  # inches, of small print
 
 
-def draw(figure: Figure, chart: Chart, left: float = 0) -> None:
+def draw(figure: Figure | SubFigure, chart: Chart, left: float = 0) -> None:
     """`left` is the share of the figure's width that stays free."""
-    width, height = np.maximum(figure.get_size_inches(), 2)
+    inches = np.divide(figure.bbox.size, figure.dpi)
+    width, height = np.maximum(inches, 2)
     x = left + 0.02
     figure.text(x, 1 - 0.25 / height, chart.title, weight="bold")
     if chart.notice:
@@ -44,7 +45,7 @@ def draw(figure: Figure, chart: Chart, left: float = 0) -> None:
         axes = figure.add_axes((0.01, 0.01, 0.98, 0.98 - 0.5 / height), aspect="equal")
         axes.set_axis_off()
     for order, mark in enumerate(chart.marks):
-        _add(axes, chart, mark, order, _POINTS * figure.get_size_inches())
+        _add(axes, chart, mark, order, _POINTS * inches)
     axes.set(xlim=(chart.x.low, chart.x.high), ylim=(chart.y.low, chart.y.high))
 
 

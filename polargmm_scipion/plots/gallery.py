@@ -15,7 +15,7 @@ from .shown import resolution_text, shown_contrast, shown_resolution, shown_scor
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ORDERS = ("number", "size", "score", "resolution", "verdict", "molecule")
+ORDERS = ("number", "size", "grade", "resolution", "verdict", "molecule")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Gallery:
     sizes: np.ndarray
     pixel_size: float  # Å
     resolution: np.ndarray | None = None  # Å; inf for none
-    scores: np.ndarray | None = None
+    scores: np.ndarray | None = None  # the classes' grades
     kept: np.ndarray | None = None  # bool; these classes are framed
     numbers: np.ndarray | None = None  # by default 1, 2, 3, ...
     verdicts: np.ndarray | None = None  # keep, unsure or junk
@@ -71,17 +71,17 @@ def _ranking(gallery: Gallery, order: str) -> np.ndarray:
     elif order == "molecule":  # junk last
         keys = np.where(np.asarray(values) > 0, values, np.inf)
     else:
-        keys = np.asarray(values, float) * (-1 if order in ("size", "score") else 1)
+        keys = np.asarray(values, float) * (-1 if order in ("size", "grade") else 1)
     return np.argsort(keys, kind="stable")
 
 
 def _tile(gallery: Gallery, index: int, contrast: float) -> Tile:
     number = index + 1 if gallery.numbers is None else gallery.numbers[index]
     resolution = "" if gallery.resolution is None else resolution_text(gallery.resolution[index])
-    score = "" if gallery.scores is None else f"{gallery.scores[index]:.2f}"
+    grade = "" if gallery.scores is None else f"{gallery.scores[index]:.2f}"
     caption = [(f"#{number}", f"{gallery.sizes[index]:,.0f}")]
-    if resolution or score:
-        caption.append((resolution, score))
+    if resolution or grade:
+        caption.append((resolution, grade))
     kept = None if gallery.kept is None else bool(gallery.kept[index])
     verdict = "" if gallery.verdicts is None else str(gallery.verdicts[index])
     notes = []
@@ -98,7 +98,7 @@ def _heading(gallery: Gallery) -> list[str]:
     if gallery.kept is not None:
         kept = sizes[np.asarray(gallery.kept, bool)]
         totals += f" Recommended, framed and ticked: {len(kept):,}, which hold {kept.sum():,.0f}."
-    figures = {"resolution": gallery.resolution, "score": gallery.scores}
+    figures = {"resolution": gallery.resolution, "grade": gallery.scores}
     known = [name for name, values in figures.items() if values is not None]
     key = f"Under each average: {', '.join(['number', 'particles', *known])}."
     return [totals, key if gallery.verdicts is None else f"{key} Marks: ? unsure, ✕ junk."]

@@ -23,7 +23,11 @@ _BACKGROUND, _TEXT, _DIM_TEXT, _FRAME = "#16181d", "#f2f4f7", "#98a0ab", "#3ddc8
 _VERDICT_COLOURS = {"unsure": "#ffc145", "junk": "#c9ced6"}
 _MARGIN, _GAP, _HEADING_LINE, _FOOTER = 8, 8, 19, 24  # pixels
 _BORDER = 2  # pixels; the frame's width
-_NOTED_SIDE, _NOTE_LINE, _NOTE_LINES = 96, 12, 2  # the least side and a line's height, in pixels
+_NOTED_SIDE = 96  # pixels; a smaller tile has no note
+_NOTE_SIZE = 12  # pixels; of the font
+_NOTE_LETTER = 7  # pixels; a letter's width, about
+_NOTE_LINE = 14  # pixels
+_NOTE_LINES = 3
 _NARROWEST = 640  # pixels; leaves room for the heading
 
 
@@ -163,10 +167,13 @@ def tile_picture(tile: Tile, side: int) -> Image.Image:
         draw.text((inset, top), left, colour, font)
         draw.text((width - inset, top), right, colour, font, anchor="ra")
     if side >= _NOTED_SIDE:
-        lines = textwrap.wrap(tile.note, side * 2 // 11, max_lines=_NOTE_LINES, placeholder="…")
+        lines = textwrap.wrap(
+            tile.note, side // _NOTE_LETTER, max_lines=_NOTE_LINES, placeholder="…"
+        )
+        colour = _VERDICT_COLOURS.get(tile.verdict, colour)
         for row, words in enumerate(lines):
             top = width + len(tile.caption) * (line - 1) + row * _NOTE_LINE
-            draw.text((inset, top), words, _VERDICT_COLOURS.get(tile.verdict, colour), _font(10))
+            draw.text((inset, top), words, colour, _font(_NOTE_SIZE))
     return picture
 
 

@@ -23,6 +23,7 @@ def score_steps(scores: np.ndarray) -> np.ndarray:
 
 
 def shown_scores(scores: np.ndarray) -> np.ndarray:
+    """Round particles' scores, or classes' grades, down to a step."""
     return score_steps(scores) / SCORE_STEPS
 
 

@@ -29,7 +29,7 @@ def plot_class(figure: Figure, result: Classification, label: int) -> None:
 
     facts = [
         counted(classes.distinct_sizes[label], "particle"),
-        f"score {shown_scores(classes.scores)[label]:.2f}",
+        f"grade {shown_scores(classes.scores)[label]:.2f}",
     ]
     if np.isfinite(classes.angular_accuracy[label] + classes.shift_accuracy[label]):
         turn, shift = classes.angular_accuracy[label], classes.shift_accuracy[label]

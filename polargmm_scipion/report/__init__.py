@@ -10,9 +10,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from PIL import ImageOps
 
-from ..choice import run_id
 from ..engine import Classification, Particles
 from ..engine.parallel.pool import SERIAL, Pool
 from ..io.atomic import replacing
@@ -24,15 +22,9 @@ __all__ = ["set_scipion_ids", "write_gallery", "write_report"]
 
 
 def write_gallery(path: str | Path, result: Classification) -> None:
-    """Write the labelled class averages as a PNG file.
-
-    All that a page may learn of a file beside it is a picture's size. So the margins make the width
-    and the height, modulo 16, the first two digits of the run's id, by which the report knows it.
-    """
+    """Write the labelled class averages as a PNG file."""
     side = int(np.clip(800 / math.sqrt(len(result.classes.sizes)), 96, 128))
     picture = gallery_mosaic(Gallery.of(result)).picture(side)
-    right, top = ((int(digit, 16) - n) % 16 for digit, n in zip(run_id(result), picture.size))
-    picture = ImageOps.expand(picture, (0, top, right, 0), picture.getpixel((0, 0)))
     picture.save(path, "png", compress_level=1)
 
 
@@ -55,7 +47,7 @@ def write_report(
     `gallery` is ignored: the page draws its own.
     """
     folder = Path(Path(path).parent if run is None else run).resolve()
-    data = page_data(result, particles, folder, micrographs, pool)
+    data = page_data(result, particles, folder, source, micrographs, pool)
     text = page(result, data, run_name(folder) if title is None else title, source)
     # A file name need not be valid Unicode.
     Path(path).write_text(text, encoding="utf-8", errors="replace")

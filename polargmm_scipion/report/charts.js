@@ -3,25 +3,36 @@
 const MARGIN = { left: 62, right: 42, top: 10, bottom: 38 };
 const PIXELS_PER_POINT = 1.25;
 
-/** Return a titled figure. `recolour` takes the colours, which suit white, to others. */
-function chartFigure(chart, width, height, recolour = (colour) => colour) {
+/**
+ * Return a titled figure. `recolour` takes the colours, which suit white, to others.
+ *
+ * The chart is drawn at the size that the style gives its `.plot`, and again when that changes, so
+ * its labels are never scaled.
+ */
+function chartFigure(chart, recolour = (colour) => colour) {
   const entries = chart.key.map(([words, colour]) =>
     html("span", { style: `color: ${colour}` }, words),
   );
   const figure = html("figure", { class: "chart" }, html("h3", {}, chart.title));
   if (chart.notice) return filled(figure, {}, [html("p", { class: "note" }, chart.notice)]);
 
-  const area = plotArea(chart, width, height);
-  const drawing = svg("svg", {
-    viewBox: `0 0 ${width} ${height}`,
-    role: "img",
-    "aria-label": chart.title,
+  const plot = html("div", { class: "plot" });
+  const observer = new ResizeObserver(([{ contentRect }]) => {
+    if (contentRect.width) plot.replaceChildren(drawing(chart, contentRect, recolour));
   });
-  if (chart.hasAxes) drawing.append(...axes(chart, area));
-  for (const mark of chart.marks)
-    drawing.append(MARKS[mark.kind](mark, area, recolour(mark.colour), chart));
+  observer.observe(plot);
   const caption = html("figcaption", { class: "note" }, chart.note);
-  return filled(figure, {}, [html("p", { class: "key" }, ...entries), drawing, caption]);
+  return filled(figure, {}, [html("p", { class: "key" }, ...entries), plot, caption]);
+}
+
+function drawing(chart, { width, height }, recolour) {
+  const area = plotArea(chart, width, height);
+  const frame = chart.hasAxes ? axes(chart, area) : [];
+  const marks = chart.marks.map((mark) =>
+    MARKS[mark.kind](mark, area, recolour(mark.colour), chart),
+  );
+  const attributes = { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": chart.title };
+  return svg("svg", attributes, ...frame, ...marks);
 }
 
 function plotArea(chart, width, height) {

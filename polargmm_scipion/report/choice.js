@@ -20,17 +20,21 @@ const stored = {
   },
 };
 
-function passes(item, { score, size, resolution }) {
+function passes(item, { score: grade, size, resolution }) {
   const sharp = resolution === null || (item.resolution ?? Infinity) <= resolution;
-  return item.score >= (score ?? 0) && item.size >= (size ?? 0) && sharp;
+  return item.grade >= (grade ?? 0) && item.size >= (size ?? 0) && sharp;
 }
 
 const idsOf = (classes) => classes.map((item) => item.id);
+const withMembers = (classes) => classes.filter((item) => item.size);
 
 /**
- * The one rule: thresholds only ever drop classes, and never one that was selected by a click.
- * So the selection is the classes that were `clicked`, and those `offered` that meet the `limits`,
- * of which null sets none. A state is never changed, only replaced.
+ * The one rule: thresholds only ever drop classes, and never one that a click has pinned. So the
+ * selection is the classes that were `clicked`, and those `offered` that meet the `limits`, of
+ * which null sets none. As in `--min-score`, the limit `score` is on the grade. The gallery in
+ * Scipion has the same rule, in viewers/marks.py.
+ *
+ * A state is never changed, only replaced. Browsers store it, so its fields keep their names.
  */
 class Choice {
   static recommended = {
@@ -53,6 +57,7 @@ class Choice {
     addEventListener("storage", ({ key, newValue }) => {
       if (key !== `${run.key}-selection` || !newValue) return;
       this.#past.push(this.#state);
+      this.#future = [];
       this.#enter(JSON.parse(newValue), true);
     });
   }
@@ -63,9 +68,15 @@ class Choice {
   get limits() {
     return this.#state.limits;
   }
+  /** The classes that no threshold drops. */
+  get pinned() {
+    const clicked = new Set(this.#state.clicked);
+    return this.classes.filter((item) => clicked.has(item.id));
+  }
   /** The classes that only the thresholds keep out. */
   get held() {
-    return this.#state.offered.map((id) => run.classes[id - 1]).filter((item) => !this.has(item));
+    const offered = new Set(this.#state.offered);
+    return run.classes.filter((item) => offered.has(item.id) && !this.has(item));
   }
   get canUndo() {
     return this.#past.length > 0;
@@ -93,11 +104,11 @@ class Choice {
     listener();
   }
 
-  /** Select those of these classes that are `wanted`, whatever the thresholds; drop the others. */
+  /** Select and pin those of these classes that are `wanted`, and drop the others. */
   click(classes, wanted) {
     const dropped = new Set(idsOf(classes.filter((item) => !wanted(item))));
     const stays = (id) => !dropped.has(id);
-    const clicked = new Set([...this.#state.clicked, ...idsOf(classes)]);
+    const clicked = new Set([...this.#state.clicked, ...idsOf(withMembers(classes))]);
     this.#change({
       offered: this.#state.offered.filter(stays),
       clicked: [...clicked].filter(stays),
@@ -106,10 +117,7 @@ class Choice {
 
   /** Select those of these classes that meet the thresholds, now or after these have moved. */
   all(classes) {
-    const offered = new Set([
-      ...this.#state.offered,
-      ...idsOf(classes.filter((item) => item.size)),
-    ]);
+    const offered = new Set([...this.#state.offered, ...idsOf(withMembers(classes))]);
     this.#change({ offered: [...offered] });
   }
 
@@ -117,13 +125,22 @@ class Choice {
     this.click(classes, () => false);
   }
 
-  /** Move a threshold. The moves of one drag, up to `release`, are undone together. */
+  /** Leave it to the thresholds whether those of these classes that are pinned stay. */
+  unpin(classes) {
+    const these = new Set(idsOf(this.pinned.filter((item) => classes.includes(item))));
+    this.#change({
+      offered: [...new Set([...this.#state.offered, ...these])],
+      clicked: this.#state.clicked.filter((id) => !these.has(id)),
+    });
+  }
+
+  /** Move a threshold. The moves of one drag, up to `endDrag`, are undone together. */
   limit(name, value) {
     const limits = { ...this.limits, [name]: value };
     if (this.#change({ limits }, this.#dragging)) this.#dragging = true;
   }
 
-  release() {
+  endDrag() {
     this.#dragging = false;
   }
 
@@ -164,7 +181,7 @@ class Choice {
     const [offered, clicked] = [new Set(state.offered), new Set(state.clicked)];
     const wanted = (item) =>
       clicked.has(item.id) || (offered.has(item.id) && passes(item, state.limits));
-    this.release();
+    this.endDrag();
     this.foreign = foreign;
     this.#state = state;
     this.#selected = new Set(run.classes.filter((item) => item.size > 0 && wanted(item)));

@@ -31,6 +31,14 @@ function quoted(path) {
 const listed = (ids) =>
   `${ids.length > 1 ? "classes" : "class"} ${spellIds(ids).replaceAll(",", ", ")}`;
 
+const MOST_NAMED = 12; // classes
+
+/** Name a few classes in a sentence, or count many. */
+const named = (classes) =>
+  classes.length > MOST_NAMED
+    ? counted(classes.length, "class", "classes")
+    : listed(idsOf(classes).sort((a, b) => a - b));
+
 /** Split a choice as `select` takes it: the `score` applies to `classes`, and `added` are whole. */
 function selection(choice) {
   const score = choice.classes.some((item) => item.recommended) && choice.limits.particle;
@@ -39,8 +47,7 @@ function selection(choice) {
   return { classes: idsOf(classes), added: idsOf(added), score };
 }
 
-function selectCommand(folder, { classes, added, score }, out) {
-  const file = /^~?\//.test(out) ? out : `${folder.replace(/\/+$/, "")}/${out}`;
+function selectCommand({ classes, added, score }, { folder, file }) {
   const words = [
     `polargmm select ${quoted(folder)} --classes ${spellIds(classes)}`,
     score && `--min-particle-score ${score}`,

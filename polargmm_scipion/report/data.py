@@ -14,6 +14,7 @@ from ..choice import run_id
 from ..engine import Classification, Particles
 from ..engine.parallel.pool import Pool
 from ..engine.selection.views import correlations
+from ..job.subset import PARTICLE_ENDINGS, RUN_FILES
 from ..plots import charts
 from ..plots.chart import Chart
 from ..plots.components import coefficients_chart
@@ -38,6 +39,7 @@ def page_data(
     result: Classification,
     particles: Particles,
     folder: Path,
+    source: str | Path | None,
     micrographs: np.ndarray | None,
     pool: Pool,
 ) -> dict[str, Any]:
@@ -59,6 +61,9 @@ def page_data(
         "id": run_id(result),
         "key": f"polargmm-{zlib.crc32(os.fsencode(folder)):08x}-{run_id(result)}",
         "folder": str(folder),
+        "source": None if source is None else str(source),
+        "files": RUN_FILES,
+        "endings": _endings(source),
         "picks": len(result.particles.labels),
         "field": float(field),
         "scaleBar": scale_length(field / 2),
@@ -72,7 +77,7 @@ def page_data(
             chart_data(micrograph_chart(result, picks)),
             chart_data(defocus_chart(result, picks)),
         ],
-        "viewsChart": chart_data(charts.views_chart(result)),
+        "viewsCharts": [chart_data(chart) for chart in charts.views_charts(result)],
         "charts": [chart_data(chart(result)) for chart in diagnostics],
         "coefficientsChart": chart_data(coefficients_chart(result)),
         "eigenimages": [
@@ -80,6 +85,12 @@ def page_data(
             for image, frequency in zip(fit.eigenimages, fit.angular_frequencies)
         ],
     }
+
+
+def _endings(source: str | Path | None) -> tuple[str, ...]:
+    """Return those that `select` can write. cryoSPARC's formats need a .cs file as the input."""
+    from_cryosparc = source is not None and Path(source).suffix.lower() == ".cs"
+    return PARTICLE_ENDINGS if from_cryosparc else (".star",)
 
 
 def _figures(result: Classification) -> dict[str, list[Any]]:
@@ -90,7 +101,7 @@ def _figures(result: Classification) -> dict[str, list[Any]]:
         "size": sizes.tolist(),
         "reaching": reaching.tolist(),
         "duplicates": (classes.sizes - sizes).tolist(),
-        "score": shown_scores(classes.scores).tolist(),
+        "grade": shown_scores(classes.scores).tolist(),
         "resolution": _finite(class_resolution(result), 1),
         "angularAccuracy": _finite(classes.angular_accuracy, 1),
         "shiftAccuracy": _finite(classes.shift_accuracy, 1),

@@ -9,8 +9,12 @@ class Detail {
     Object.assign(this, { choice, gallery });
     const actions = {
       toggle: () => gallery.toggle(gallery.current),
-      previous: ({ target }) => this.open(gallery.neighbour("ArrowLeft"), target),
-      next: ({ target }) => this.open(gallery.neighbour("ArrowRight"), target),
+      unpin: () => {
+        choice.unpin([gallery.current]);
+        byId("detail").focus(); // the button has gone
+      },
+      previous: (event) => this.#step("ArrowLeft", event),
+      next: (event) => this.#step("ArrowRight", event),
       close: () => this.close(),
       small: () => gallery.change({ spectra: !gallery.look.spectra }),
     };
@@ -23,14 +27,14 @@ class Detail {
     return !byId("detail").hidden;
   }
 
-  /** Space selects or drops the class while the dialog has the focus, so a button keeps its own. */
-  open(item, focused = byId("detail")) {
+  /** Space selects or drops the class while the dialog has the focus. */
+  open(item) {
     this.gallery.goTo(item, false);
     byId("detail").hidden = false;
     byId("classes").inert = true;
     this.draw();
     byId("detail").scrollTop = 0;
-    focused.focus({ preventScroll: true });
+    byId("detail").focus({ preventScroll: true });
   }
 
   close() {
@@ -73,6 +77,12 @@ class Detail {
     this.#mark();
   }
 
+  /** A button that was pressed by a key keeps the focus, so that the key can press it again. */
+  #step(key, { target, detail: mouseClicks }) {
+    this.open(this.gallery.neighbour(key));
+    if (!mouseClicks) target.focus();
+  }
+
   #alikeTile(item, correlation) {
     const parts = [
       picture(item, "average"),
@@ -81,17 +91,20 @@ class Detail {
       captionLine(`#${item.id}`, correlation.toFixed(2)),
     ];
     const title = `Open class ${item.id}: ${counted(item.size, "particle", "particles")}, ${item.reason}`;
-    const open = () => this.open(item, byId("detail-close"));
+    const open = () => this.open(item);
     return [item, button(parts, open, { class: "tile compact", title })];
   }
 
   #mark() {
     if (!this.isOpen) return;
-    const selected = this.choice.has(this.gallery.current);
+    const { current } = this.gallery;
+    const selected = this.choice.has(current);
+    const leftOut = this.choice.held.includes(current) ? "Held back" : "Not selected";
+    byId("detail-unpin").hidden = !this.choice.pinned.includes(current);
     byId("detail-toggle").classList.toggle("selected", selected);
     byId("detail-toggle").replaceChildren(
       html("span", { class: "tick" }),
-      selected ? "Selected" : "Not selected",
+      selected ? "Selected" : leftOut,
     );
     for (const [item, tile] of this.#alike)
       tile.classList.toggle("selected", this.choice.has(item));
@@ -131,5 +144,5 @@ function frcFigure(item) {
     { kind: "dots", points: item.frcDot, colour: CURVE_COLOUR, size: 7 },
   ];
   const recolour = (colour) => (colour === CURVE_COLOUR ? colour : "currentColor");
-  return chartFigure({ ...run.frcFrame, marks }, 400, 175, recolour);
+  return chartFigure({ ...run.frcFrame, marks }, recolour);
 }

@@ -1,7 +1,7 @@
 // The pages besides the gallery. Each is drawn when it is shown.
 
-function drawDiagnostics(page) {
-  const width = Math.min(innerWidth - 60, 1280);
+function drawDiagnostics() {
+  const figures = (charts) => charts.map((chart) => chartFigure(chart));
   const eigenimages = run.eigenimages.map(({ image, frequency }, at) =>
     html(
       "figure",
@@ -10,18 +10,21 @@ function drawDiagnostics(page) {
       html("figcaption", {}, `${at + 1}: ω = ${frequency}`),
     ),
   );
-  page.replaceChildren(
+  byId("diagnostics").replaceChildren(
     byId("facts"),
-    chartFigure(run.viewsChart, width, 290),
-    html("div", { class: "charts" }, ...run.charts.map((chart) => chartFigure(chart, 420, 250))),
+    html("div", { id: "views-charts" }, ...figures(run.viewsCharts)),
+    html("div", { class: "charts" }, ...figures(run.charts)),
     html("h3", {}, "Steerable eigenimages (real parts), with their angular frequency ω"),
     html("div", { id: "eigenimages", class: "thumbnails" }, ...eigenimages),
-    chartFigure(run.coefficientsChart, width, width / 6),
+    html("div", { id: "coefficients" }, chartFigure(run.coefficientsChart)),
   );
 }
 
-/** A click on a heading sorts by that column, and another reverses it. Unknown values come last. */
-function drawTable(page, choice, sorted = "Class", sign = 1) {
+/**
+ * Return the function that fills the table. A click on a heading sorts by that column, and another
+ * reverses it. Unknown values come last.
+ */
+function addTable(choice) {
   const columns = {
     Class: ["id", String],
     ...FIGURES,
@@ -29,21 +32,32 @@ function drawTable(page, choice, sorted = "Class", sign = 1) {
     Verdict: ["verdict", String],
     Reason: ["reason", String],
   };
-  const [key] = columns[sorted];
-  const order = ({ [key]: a }, { [key]: b }) =>
-    (a === null) - (b === null) || sign * ((a > b) - (a < b));
-  const items = run.classes.map((item) => ({ ...item, selected: choice.particles([item]) }));
-  const cells = (item) =>
-    Object.values(columns).map(([field, word]) => html("td", {}, word(item[field])));
-  const headings = Object.keys(columns).map((name) => {
-    const sort = () => {
-      drawTable(page, choice, name, name === sorted ? -sign : 1);
-      page.querySelector("[aria-sort] button").focus();
-    };
-    const state = name === sorted ? { "aria-sort": sign > 0 ? "ascending" : "descending" } : {};
-    return html("th", state, button(name, sort));
-  });
-  const rows = items.sort(order).map((item) => html("tr", {}, ...cells(item)));
-  const head = html("thead", {}, html("tr", {}, ...headings));
-  page.replaceChildren(html("table", {}, head, html("tbody", {}, ...rows)));
+  const names = Object.keys(columns);
+  const headings = names.map((name) => html("th", {}, button(name, () => sortBy(name))));
+  const body = html("tbody");
+  let sorted = "Class";
+  let sign = 1;
+
+  function sortBy(name) {
+    sign = name === sorted ? -sign : 1;
+    sorted = name;
+    fill();
+  }
+
+  function fill() {
+    const [key] = columns[sorted];
+    const order = ({ [key]: a }, { [key]: b }) =>
+      (a === null) - (b === null) || sign * ((a > b) - (a < b));
+    const items = run.classes.map((item) => ({ ...item, selected: choice.particles([item]) }));
+    const cells = (item) =>
+      Object.values(columns).map(([field, word]) => html("td", {}, word(item[field])));
+    body.replaceChildren(...items.sort(order).map((item) => html("tr", {}, ...cells(item))));
+    for (const heading of headings) heading.removeAttribute("aria-sort");
+    const direction = sign > 0 ? "ascending" : "descending";
+    headings[names.indexOf(sorted)].setAttribute("aria-sort", direction);
+  }
+
+  byId("table").append(html("table", {}, html("thead", {}, html("tr", {}, ...headings)), body));
+  choice.watch(() => byId("table").hidden || fill());
+  return fill;
 }

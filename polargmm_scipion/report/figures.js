@@ -20,7 +20,7 @@ const FIGURES = {
   Resolution: ["resolution", (value) => measured(value, " Å")],
   "Angular accuracy": ["angularAccuracy", (value) => measured(value, "°")],
   "Shift accuracy": ["shiftAccuracy", (value) => measured(value, " Å")],
-  Score: ["score", (score) => score.toFixed(2)],
+  Grade: ["grade", (grade) => grade.toFixed(2)],
   Molecule: ["molecule", (number) => String(number || "–")],
   View: ["view", (number) => String(number || "–")],
 };

@@ -16,17 +16,24 @@ const GROUPINGS = {
   none: () => [0, "All classes"],
 };
 
+/** The words on a tile, and their explanation, for the states that a tick does not tell. */
+const TAGS = {
+  pinned: ["pinned", "No threshold drops this class. Click here, or press R, to unpin it."],
+  held: ["held back", "Only a threshold keeps this class out."],
+};
+
 /** Each takes a class to a key, least first. */
 const SORTINGS = {
   verdict: (item) => VERDICTS.indexOf(item.verdict) - item.size / (run.picks + 1),
   size: (item) => -item.size,
-  score: (item) => -item.score,
+  grade: (item) => -item.grade,
   resolution: (item) => item.resolution ?? LAST,
   view: (item) => item.view || LAST,
   number: (item) => item.id,
 };
 
 const COMPACT_BELOW = 112; // pixels; a smaller tile has room for one line of text
+const LABELLED_FROM = 136; // pixels; a smaller tile has no room to name its figures
 
 class Gallery {
   /** The classes that are shown, in their order. */
@@ -39,9 +46,9 @@ class Gallery {
   /** `open` shows a class large, and `restyled` is called when the pictures change. */
   constructor(choice, open, restyled) {
     Object.assign(this, { choice, open, restyled });
-    const tile = run.classes.length > 300 ? 80 : run.classes.length > 40 ? 112 : 128;
+    const tile = run.classes.length > 300 ? 80 : run.classes.length > 40 ? 112 : LABELLED_FROM;
     const defaults = { group: "molecule", sort: "verdict", tile, contrast: 1, spectra: false };
-    this.look = { ...defaults, ...stored.read("look"), filter: "all" };
+    this.look = { ...defaults, ...stored.read("gallery"), filter: "all" };
     this.#addControls();
     this.#listen();
     this.#arrange();
@@ -51,7 +58,7 @@ class Gallery {
 
   change(look) {
     Object.assign(this.look, look);
-    stored.write("look", this.look);
+    stored.write("gallery", this.look);
     if ("filter" in look || "group" in look || "sort" in look) this.#arrange();
     this.#style();
     this.#mark();
@@ -136,7 +143,7 @@ class Gallery {
       tabindex: -1,
       "aria-disabled": item.size === 0,
       title:
-        `Class ${item.id}: ${figures.join(", ")}, score ${item.score.toFixed(2)}\n` +
+        `Class ${item.id}: ${figures.join(", ")}, grade ${item.grade.toFixed(2)}\n` +
         `${capitalised(item.verdict)}: ${item.reason}`,
     };
     return html(
@@ -147,8 +154,9 @@ class Gallery {
       badge(item.verdict),
       html("span", { class: "open", title: "Open (Enter, or right click)", "aria-hidden": true }),
       captionLine(`#${item.id}`, [grouped(item.size), small(" particles")]),
-      captionLine(measured(item.resolution, " Å"), [small("score "), item.score.toFixed(2)]),
+      captionLine(measured(item.resolution, " Å"), [small("grade "), item.grade.toFixed(2)]),
       html("p", { class: "reason" }, item.reason),
+      html("span", { class: "tag" }),
     );
   }
 
@@ -188,7 +196,8 @@ class Gallery {
       });
     on("click", (item, event) => {
       if (event.target.matches(".open")) return this.open(item);
-      if (event.shiftKey) this.extend(item);
+      if (event.target.matches("[data-state=pinned] > .tag")) this.choice.unpin([item]);
+      else if (event.shiftKey) this.extend(item);
       else this.toggle(item);
       this.goTo(item, event.shiftKey);
     });
@@ -248,6 +257,7 @@ class Gallery {
     document.body.style.setProperty("--contrast", contrast);
     byId("gallery").style.setProperty("--tile", `${tile}px`);
     byId("gallery").classList.toggle("compact", tile < COMPACT_BELOW);
+    byId("gallery").classList.toggle("labelled", tile >= LABELLED_FROM);
     const kind = spectra ? "spectrum" : "average";
     for (const [item, { firstChild: image }] of this.#tiles) {
       if (image.className !== kind) image.replaceWith(picture(item, kind));
@@ -255,17 +265,27 @@ class Gallery {
   }
 
   #mark() {
+    const pinned = new Set(this.choice.pinned);
+    const held = new Set(this.choice.held);
     for (const [item, tile] of this.#tiles) {
-      const selected = this.choice.has(item);
-      if (tile.getAttribute("aria-selected") === String(selected)) continue;
-      tile.setAttribute("aria-selected", selected);
-      tile.classList.toggle("selected", selected);
+      let state = this.choice.has(item) ? "selected" : "dropped";
+      if (pinned.has(item)) state = "pinned";
+      if (held.has(item)) state = "held";
+      if (tile.dataset.state === state) continue;
+      tile.dataset.state = state;
+      tile.setAttribute("aria-selected", this.choice.has(item));
+      tile.classList.toggle("selected", this.choice.has(item));
+      const [words, title] = TAGS[state] ?? ["", ""];
+      Object.assign(tile.querySelector(".tag"), { textContent: words, title });
     }
     for (const { classes, count } of this.#groups) {
       const chosen = classes.filter((item) => this.choice.has(item));
+      const heldBack = classes.filter((item) => held.has(item));
       count.textContent =
         `${grouped(chosen.length)} of ${counted(classes.length, "class", "classes")} selected, ` +
         `${grouped(this.choice.particles(classes))} of ${counted(particlesIn(classes), "particle", "particles")}`;
+      if (heldBack.length)
+        count.append(". ", html("b", {}, `The thresholds hold back ${named(heldBack)}.`));
     }
   }
 }

@@ -11,13 +11,14 @@ addSidebar(choice, gallery);
 addFooter(choice);
 addParticles(choice);
 
-const PAGES = { diagnostics: drawDiagnostics, table: drawTable };
+const PAGES = { diagnostics: drawDiagnostics, table: addTable(choice) };
 const MOVES = ["ArrowLeft", "ArrowRight", "ArrowUp", "ArrowDown", "Home", "End"];
+const SIDEWAYS = ["ArrowLeft", "ArrowRight"];
 const TILE_STEP = 16; // pixels
 
 function showPage(name) {
   detail.close();
-  PAGES[name]?.(byId(name), choice);
+  PAGES[name]?.();
   for (const tab of document.querySelectorAll("[data-page]")) {
     tab.setAttribute("aria-pressed", tab.dataset.page === name);
     byId(tab.dataset.page).hidden = tab.dataset.page !== name;
@@ -52,7 +53,9 @@ function actionFor({ key, target, ctrlKey, metaKey, altKey, shiftKey }) {
   const visit = (item) => (detail.isOpen ? detail.open(item) : gallery.goTo(item));
   if (!onClasses || target.matches("select")) return undefined;
   if (MOVES.includes(key) && !target.matches("[type=range]")) {
-    return detail.isOpen ? () => visit(gallery.neighbour(key)) : () => gallery.move(key, shiftKey);
+    if (!detail.isOpen) return () => gallery.move(key, shiftKey);
+    if (!SIDEWAYS.includes(key)) return undefined; // the browser scrolls the open class
+    return () => visit(gallery.neighbour(key));
   }
   const onClass = target.matches("[data-class], #detail");
   return {
@@ -60,6 +63,7 @@ function actionFor({ key, target, ctrlKey, metaKey, altKey, shiftKey }) {
     enter: onClass
       ? () => (detail.isOpen ? detail.close() : detail.open(gallery.current))
       : undefined,
+    r: onClass ? () => choice.unpin([gallery.current]) : undefined,
     u: () => visit(gallery.nextUnsure()),
     p: () => gallery.change({ spectra: !gallery.look.spectra }),
     "+": () => gallery.resize(TILE_STEP),
@@ -78,4 +82,3 @@ document.addEventListener("keydown", (event) => {
 document.addEventListener("pointerdown", ({ target }) => closePopovers(target));
 for (const tab of document.querySelectorAll("[data-page]"))
   tab.addEventListener("click", () => showPage(tab.dataset.page));
-choice.watch(() => byId("table").hidden || drawTable(byId("table"), choice));

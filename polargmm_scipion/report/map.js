@@ -1,7 +1,5 @@
 // The page of a 3D map: its pictures and charts, and what sets the other scripts going.
 
-const CHART_HEIGHT = 300; // pixels
-
 function showSections(parent, maps, titled) {
   for (const { title, projections, slices } of maps) {
     const figures = [...projections, ...slices].map(([caption, src]) =>
@@ -31,20 +29,6 @@ function showClasses(section, classes) {
   section.hidden = !classes.length;
 }
 
-/** Draw the charts as wide as the grid's columns, and again when those change. */
-function showCharts(grid, charts) {
-  let drawnWidth = 0;
-  function draw() {
-    const width = Math.floor(parseFloat(getComputedStyle(grid).gridTemplateColumns));
-    if (width === drawnWidth) return;
-    drawnWidth = width;
-    grid.style.setProperty("--chart-width", `${width}px`);
-    grid.replaceChildren(...charts.map((chart) => chartFigure(chart, width, CHART_HEIGHT)));
-  }
-  addEventListener("resize", draw);
-  draw();
-}
-
 for (const [name, colour] of Object.entries(run.colours))
   document.body.style.setProperty(`--${name}`, colour);
 for (const control of document.querySelectorAll(".command button"))
@@ -56,4 +40,4 @@ showSections(byId("states"), run.states, run.states.length > 1);
 showSections(byId("differences"), run.differences, true);
 showClasses(byId("used"), classesByUse.get(true) ?? []);
 showClasses(byId("unused"), classesByUse.get(false) ?? []);
-showCharts(byId("charts"), run.charts); // last, when the page has its scroll bar
+byId("charts").append(...run.charts.map((chart) => chartFigure(chart)));

@@ -13,13 +13,14 @@ import numpy as np
 
 from .. import __version__
 from ..engine import Classification
-from ..findings import particulars, percent, verdict, warnings
+from ..findings import particulars, percent, specimen, verdict, warnings
 
 STYLES = ("page.css", "gallery.css", "detail.css", "narrow.css")
 #: They share one scope, and main.js sets the others going.
 SCRIPTS = (
     *("elements.js", "figures.js", "command.js", "charts.js", "choice.js", "gallery.js"),
-    *("sidebar.js", "detail.js", "footer.js", "particles.js", "diagnostics.js", "main.js"),
+    *("sidebar.js", "detail.js", "paths.js", "footer.js", "particles.js", "diagnostics.js"),
+    "main.js",
 )
 
 
@@ -32,7 +33,7 @@ def page(result: Classification, data: object, title: str, source: str | Path | 
         data,
         title=escape(title),
         warnings=_each("li", warnings(result)),
-        verdict=_each("li", verdict(result)),
+        verdict=_verdict(result),
         particulars=_each("li", particulars(result)),
         facts="\n".join(
             f"<div><dt>{name}</dt><dd>{escape(text)}</dd></div>" for name, text in facts
@@ -57,6 +58,16 @@ def run_name(folder: Path) -> str:
     """Return the folder's name; or in Scipion, whose runs all write to `extra`, the run's."""
     in_scipion = re.search(r"([^/]+)/Runs/0*(\d+)_\w+/extra(/|$)", folder.as_posix())
     return f"{in_scipion[1]}, run {in_scipion[2]}" if in_scipion else folder.name or "PolarGMM"
+
+
+def _verdict(result: Classification) -> str:
+    """The lines on the specimen stand out, as they change what the user should do next."""
+    notable = specimen(result)
+    items = []
+    for line in verdict(result):
+        tag = '<li class="notable">' if line in notable else "<li>"
+        items.append(f"{tag}{escape(line)}</li>")
+    return "".join(items)
 
 
 def _facts(result: Classification, source: str | Path | None) -> dict[str, str]:

@@ -22,7 +22,7 @@ function scoreFigure(choice) {
       { kind: "lines", paths: [[x, 0, x, grid]], colour: "currentColor", width: 1.2, dashed: true },
     ],
   };
-  return chartFigure(chart, 620, 160);
+  return chartFigure(chart);
 }
 
 /** Each particle has in its corner the average that it is aligned to. */
@@ -41,7 +41,7 @@ function exampleRow(id, title, examples) {
 }
 
 function addParticles(choice) {
-  byId("share-charts").append(...run.shareCharts.map((chart) => chartFigure(chart, 620, 220)));
+  byId("share-charts").append(...run.shareCharts.map((chart) => chartFigure(chart)));
   byId("score-control").hidden = run.cut === null;
   if (run.cut === null) return byId("score-chart").append(chartFigure(run.scoreChart));
 
@@ -49,7 +49,7 @@ function addParticles(choice) {
     const low = particlesIn(choice.classes) - choice.particles(run.classes);
     return `It leaves out ${counted(low, "particle", "particles")} of the selected classes.`;
   };
-  const limit = { label: "Particle score ≥", ...SCORE_LIMIT };
+  const limit = { label: "Particle score ≥", ...FRACTION_LIMIT };
   addLimit(choice, "particle", limit, byId("particles-note"), explain);
   choice.watch(() => {
     const examples = run.examples.filter(({ id }) => choice.has(run.classes[id - 1]));

@@ -11,13 +11,13 @@ const decimal = (text) =>
  * A slider's `steps` grow stricter, from no limit. `read` takes what was typed to NaN or a number,
  * which it makes as coarse as the figures on the tiles, so that both tell the same.
  */
-const SCORE_LIMIT = {
+const FRACTION_LIMIT = {
   steps: Array.from({ length: SCORE_STEPS }, (_, step) => (step + 1) / SCORE_STEPS),
-  read: (text) => [0, ...SCORE_LIMIT.steps].find((step) => step >= decimal(text)) ?? NaN,
-  advice: "Give a score from 0 to 1.",
+  read: (text) => [0, ...FRACTION_LIMIT.steps].find((step) => step >= decimal(text)) ?? NaN,
+  advice: "Give a number from 0 to 1.",
 };
 const LIMITS = {
-  score: { label: "Class score ≥", ...SCORE_LIMIT },
+  score: { label: "Grade ≥", ...FRACTION_LIMIT },
   size: {
     label: "Particles ≥",
     steps: distinct(run.classes.map((item) => item.size || null)),
@@ -79,7 +79,7 @@ function addLimit(choice, name, { label, steps, read, advice }, remark, explain)
   };
   choice.watch(show);
   slider.addEventListener("input", () => choice.limit(name, steps[slider.value - 1] ?? null));
-  slider.addEventListener("change", () => choice.release());
+  slider.addEventListener("change", () => choice.endDrag());
   field.addEventListener("change", () => {
     const text = field.value.trim();
     const value = text ? read(text) : null;
@@ -88,50 +88,64 @@ function addLimit(choice, name, { label, steps, read, advice }, remark, explain)
       note(remark, advice, true);
     } else {
       choice.limit(name, value);
-      choice.release();
+      choice.endDrag();
       show();
     }
   });
 }
 
-/** A bar for each recommended view, filled as far as it is selected, and a word on any that is lost. */
+/** Say which classes the thresholds spare, beside a button that ends that. */
+function addPins(choice) {
+  byId("unpin").addEventListener("click", () => choice.unpin(run.classes));
+  choice.watch(() => {
+    byId("pins").hidden = !choice.pinned.length;
+    byId("pins-note").textContent = `They spare the pinned ${named(choice.pinned)}.`;
+  });
+}
+
+/** Return a bar for each view, filled as far as it is selected. `views` has the classes of each. */
+function viewBars(choice, views) {
+  const most = Math.max(...[...views.values()].map(particlesIn));
+  const bars = [...views].map(([view, classes]) => {
+    const size = particlesIn(classes);
+    const fill = html("div");
+    choice.watch(() => (fill.style.height = `${(100 * choice.particles(classes)) / size}%`));
+    const title = `View ${view}: ${listed(idsOf(classes))}`;
+    return html("div", { title, style: `height: ${(100 * size) / most}%` }, fill);
+  });
+  const row = html("div", { class: "view-bars", "aria-hidden": true }, ...bars);
+  row.classList.toggle("spaced", views.size <= 32);
+  return row;
+}
+
+/** The bars of each molecule's recommended views, and a word on any view that is lost. */
 function addViews(choice) {
   const inViews = run.classes
     .filter((item) => item.view && item.size)
-    .sort((a, b) => a.view - b.view);
-  const views = [...groupBy(inViews, (item) => item.view)];
-  const most = Math.max(...views.map(([, classes]) => particlesIn(classes)));
-  const bars = views.map(([view, classes]) => {
-    const title = `View ${view}: ${listed(idsOf(classes))}`;
-    return html(
-      "div",
-      { title, style: `height: ${(100 * particlesIn(classes)) / most}%` },
-      html("div"),
-    );
-  });
+    .sort((a, b) => a.molecule - b.molecule || a.view - b.view);
+  const viewsOf = (classes) => groupBy(classes, (item) => item.view);
+  const molecules = groupBy(inViews, (item) => item.molecule);
+  for (const [molecule, classes] of molecules) {
+    const name = molecules.size > 1 ? html("h3", {}, `Molecule ${molecule}`) : "";
+    byId("views").append(html("div", {}, name, viewBars(choice, viewsOf(classes))));
+  }
+  const views = [...viewsOf(inViews).values()];
   byId("views").hidden = views.length < 2;
-  byId("view-bars").classList.toggle("spaced", views.length <= 48);
-  byId("view-bars").append(...bars);
   choice.watch(() => {
-    const chosen = views.map(([, classes]) => choice.particles(classes));
-    views.forEach(([, classes], at) => {
-      bars[at].firstChild.style.height = `${(100 * chosen[at]) / particlesIn(classes)}%`;
-    });
-    const lost = views.filter((_, at) => !chosen[at]);
-    const ids = idsOf(lost.flatMap(([, classes]) => classes)).sort((a, b) => a - b);
-    const where = ids.length > 12 ? "" : ` (${listed(ids)})`;
-    const words = `${counted(lost.length, "view is", "views are")} left out${where}.`;
-    note(byId("lost-views"), lost.length ? words : "No view is left out.", lost.length > 0);
+    const lost = views.filter((classes) => !choice.particles(classes));
+    const words = lost.length
+      ? `${counted(lost.length, "view is", "views are")} left out (${named(lost.flat())}).`
+      : "No view is left out.";
+    note(byId("lost-views"), words, lost.length > 0);
   });
 }
 
 function addSidebar(choice, gallery) {
   addSelectButtons(choice, gallery);
   const explain = () =>
-    choice.held.length
-      ? `They drop ${counted(choice.held.length, "class", "classes")}, and spare any that you clicked.`
-      : "They only drop classes, and spare any that you clicked.";
+    choice.held.length ? `They hold back ${named(choice.held)}.` : "They only drop classes.";
   for (const [name, limit] of Object.entries(LIMITS))
     addLimit(choice, name, limit, byId("limits-note"), explain);
+  addPins(choice);
   addViews(choice);
 }

@@ -10,6 +10,21 @@ from polargmm_scipion.choice import parse_ids
 
 in_both = pytest.mark.parametrize("browser", ["chromium", "firefox"], indirect=True)
 
+#: Charts are drawn with the first frame after their size is known.
+NEXT_FRAME = "return new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
+#: The size in pixels of each text on the page, after any scaling of its SVG.
+TEXT_SIZES = """
+const texts = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+const sizes = [];
+while (texts.nextNode()) {
+  const node = texts.currentNode.parentElement;
+  if (!texts.currentNode.data.trim()) continue;
+  const { a, b } = node.getScreenCTM?.() ?? { a: 1, b: 0 };
+  sizes.push([parseFloat(getComputedStyle(node).fontSize) * Math.hypot(a, b), node.textContent]);
+}
+return sizes;
+"""
+
 
 class Page:
     def __init__(self, browser, path, width=1366):
@@ -20,6 +35,18 @@ class Page:
         )
         browser.set_window_size(width + frame[0], 650 + frame[1])
         browser.get(path.as_uri())
+        self.await_frame()
+
+    def await_frame(self):
+        self.browser.execute_script(NEXT_FRAME)
+
+    def show(self, name):
+        self.find(f"[data-page={name}]").click()
+        self.await_frame()
+
+    def smallest_text(self):
+        """Return its size and its words."""
+        return min(self.browser.execute_script(TEXT_SIZES))
 
     def find(self, selector):
         return self.browser.find_element("css selector", selector)
@@ -58,6 +85,7 @@ class Page:
 
     def open(self, number):
         self.actions().context_click(self.tile(number)).perform()
+        self.await_frame()
 
     def press(self, *keys, holding=""):
         actions = self.actions()
@@ -71,6 +99,10 @@ class Page:
     def type(self, selector, text):
         self.find(selector).send_keys(Keys.CONTROL, "a")
         self.press(Keys.DELETE, text, Keys.TAB)
+
+    def tagged(self, words):
+        tags = self.each("[data-class] .tag", "[+node.parentNode.dataset.class, node.textContent]")
+        return sorted(number for number, text in tags if text == words)
 
     @property
     def shown(self):

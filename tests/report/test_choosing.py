@@ -51,7 +51,7 @@ def test_unsure_classes_are_a_key_or_a_click_away(page):
 @in_both
 def test_shift_click_spans_the_order_shown(page):
     Select(page.find("#group")).select_by_visible_text("none")
-    Select(page.find("#sort")).select_by_visible_text("score")
+    Select(page.find("#sort")).select_by_visible_text("grade")
     order = (np.argsort(-SCORES) + 1).tolist()
     assert page.shown == order
     page.find("#none").click()
@@ -104,7 +104,7 @@ def test_a_threshold_tests_the_figure_on_the_tile_as_select_does(visit, tmp_path
     page = visit(tmp_path / "a.html")
     page.find("#all").click()
     lines = dict(page.each("[data-class]", "[+node.dataset.class, node.children[5].textContent]"))
-    written = np.array([lines[n].split(" Åscore ") for n in sorted(lines)], float).T
+    written = np.array([lines[n].split(" Ågrade ") for n in sorted(lines)], float).T
     for field, option, limit, on_tiles in (
         ("score", "min_score", 0.98, written[1] >= 0.98),
         ("score", "min_score", 0.57, written[1] >= 0.57),
@@ -123,7 +123,7 @@ def test_thresholds_only_drop_classes_and_never_a_clicked_one(page):
     assert page.selected == []
     page.find("[aria-label='Select all of Molecule 2']").click()
     page.type("#limit-score", "0.7")
-    assert page.selected == [3, 8] and "drop 1 class" in page.text("#limits-note")
+    assert page.selected == [3, 8] and "hold back class 7" in page.text("#limits-note")
     page.type("#limit-score", "0.1")
     assert page.selected == [3, 7, 8]
 
@@ -134,6 +134,55 @@ def test_thresholds_only_drop_classes_and_never_a_clicked_one(page):
     page.find("#invert").click()
     page.type("#limit-score", "0.99")
     assert page.selected == [2, 3]
+
+
+def test_a_pin_shows_and_goes_by_a_key_or_in_the_open_class(page):
+    page.click(6, 2)
+    page.type("#limit-score", "0.5")
+    assert page.in_sight("[data-class='2'] .tag") == [True]
+    assert page.text("#pins-note") == "They spare the pinned classes 2, 6."
+    page.tile(2).send_keys("r")
+    assert page.selected == sorted([6, *RECOMMENDED])
+    page.open(6)
+    page.find("#detail-unpin").click()
+    assert page.selected == RECOMMENDED and page.text("#detail-toggle") == "Held back"
+    assert not page.find("#detail-unpin").is_displayed() and not page.find("#unpin").is_displayed()
+
+
+def test_a_group_says_what_the_thresholds_hold_back(page):
+    page.type("#limit-score", "0.5")
+    assert page.each(".group .note b") == []
+    page.find("[aria-label='Select all of Junk']").click()
+    assert page.text(".group .note b") == "The thresholds hold back classes 2, 6, 9, 12."
+    assert page.text("#limits-note") == "They hold back classes 2, 6, 9, 12."
+    page.type("#limit-score", "0.2")
+    assert page.text(".group .note b") == "The thresholds hold back classes 6, 12."
+    assert page.selected == sorted([2, 9, *RECOMMENDED])
+
+
+@in_both
+def test_space_acts_on_the_class_that_a_click_led_to(page):
+    page.open(1)
+    page.find("#detail-alike button").click()
+    page.press(Keys.SPACE)
+    assert page.find("#detail").is_displayed() and page.text("#detail-title") == "Class 10"
+    assert set(RECOMMENDED) - set(page.selected) == {10}
+    following = page.shown[page.shown.index(10) + 1]
+    page.find("#detail-next").click()
+    page.press(Keys.SPACE)
+    assert set(RECOMMENDED) - set(page.selected) == {10, following}
+
+
+@in_both
+def test_the_keys_scroll_a_long_open_class(visit, run):
+    page = visit(run / "report.html", 683)
+    page.open(1)
+    assert page.in_sight("#detail-alike") == [False]
+    page.press(Keys.ARROW_DOWN)
+    page.wait(lambda: page.each("#detail", "node.scrollTop") > [0])
+    page.press(Keys.END)
+    page.wait(lambda: page.in_sight("#detail-alike") == [True])
+    assert page.text("#detail-title") == "Class 1"
 
 
 @in_both
@@ -158,22 +207,32 @@ def test_undoing_in_a_field_leaves_it_true_to_the_selection(page):
 
 
 @in_both
-def test_two_tabs_share_one_choice_and_say_so(page, visit, run):
+def test_two_tabs_share_one_choice_and_redo_no_stale_one(page, visit, run):
     browser, first = page.browser, page.browser.current_window_handle
+    page.click(2)
+    page.find("#undo").click()
+    assert page.find("#redo").is_enabled()
     browser.switch_to.new_window("tab")
     visit(run / "report.html").click(1)
     browser.close()
     browser.switch_to.window(first)
     page.wait(lambda: page.in_sight("#foreign") == [True])
+    assert not page.find("#redo").is_enabled()
     page.click(3)
     browser.refresh()
     assert page.selected == RECOMMENDED[2:] and page.in_sight("#foreign") == [False]
 
 
 @in_both
-def test_half_a_laptops_width_keeps_what_matters_in_sight(visit, run):
-    page = visit(run / "report.html", 683)
+def test_half_a_laptops_width_keeps_what_matters_in_sight(visit, run, tmp_path):
+    result = known_result()
+    one_molecule = replace(result.classes, molecules=np.sign(result.classes.molecules))
+    write_report(tmp_path / "a.html", replace(result, classes=one_molecule), simulation().particles)
+    page = visit(tmp_path / "a.html", 683)
     assert page.in_sight("#verdict") == [True] and page.in_sight("[data-class] img")[0]
+
+    page = visit(run / "report.html", 683)  # a mixture's verdict is longer
+    assert page.in_sight("#verdict") == [True] and page.in_sight("[data-class] .tick")[0]
     page.press(Keys.ARROW_DOWN, Keys.ARROW_DOWN, Keys.ARROW_DOWN)
     assert page.in_sight(".tile:focus") == [True]
     page.press(Keys.ENTER)
@@ -193,6 +252,7 @@ def test_a_drag_spares_clicked_classes_and_is_undone_at_once(page):
     assert 0.8 < float(page.find("#limit-score").get_property("value")) < 0.9
     assert page.selected == [1, 2, 3, 5, 10, 11]
     assert page.text("#lost-views") == "1 view is left out (class 7)."
+    assert page.in_sight("#lost-views") == [True]
     page.find("#undo").click()
     assert page.selected == sorted([2, *RECOMMENDED])
     page.find("#reset").click()

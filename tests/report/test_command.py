@@ -71,13 +71,56 @@ def test_the_particle_threshold_goes_into_the_command_and_spares_junk_classes(pa
         ((), "0", [2, 3, 4, 5, 10, 11]),
         ((3, 4, 5, 10, 11), "0.3", [2]),
     ):
-        page.find("[data-page=classes]").click()
+        page.show("classes")
         page.click(*clicks)
-        page.find("[data-page=particles]").click()
+        page.show("particles")
         page.type("#limit-particle", score)
         assert polargmm(*shlex.split(page.text("#command"))[1:]) == 0
         assert written_rows(tmp_path / "mine.star") == rows_of(numbers, score)
         assert page.particles == len(rows_of(numbers, score))
+
+
+def test_a_second_command_says_that_it_replaces_the_first_choice(page, tmp_path, capsys):
+    page.find("#paths summary").click()
+    page.type("#out", str(tmp_path / "mine.star"))
+    assert polargmm(*shlex.split(page.text("#command"))[1:]) == 0
+    assert "Replaced" not in capsys.readouterr().out
+    page.click(1)
+    assert polargmm(*shlex.split(page.text("#command"))[1:]) == 0
+    assert f"Replaced the earlier {tmp_path / 'mine.star'}\n" in capsys.readouterr().out
+    assert written_rows(tmp_path / "mine.star") == rows_of(RECOMMENDED[1:])
+
+
+def test_the_page_refuses_the_names_that_select_does(page, run, tmp_path):
+    source = json.loads((run / "run.json").read_text())["input"]
+    page.find("#paths summary").click()
+    for name, phrase in (
+        ("mine", "must end in .star"),
+        ("mine.star/", "must end in .star"),
+        (".star", "must end in .star"),
+        ("mine.cs", "must end in .star"),
+        ("selected.star", "belongs to the run"),
+        (f"../{run.name}/./run_data.star", "belongs to the run"),
+        (source, "belongs to the run"),
+        (f"{tmp_path}/selected.STAR", None),
+    ):
+        page.type("#out", name)
+        is_refused = polargmm("select", run, "--out", os.path.join(run, name)) != 0
+        assert is_refused == bool(phrase) != page.find("[data-copy=command]").is_enabled()
+        assert page.text("#command").startswith("#") == is_refused
+        assert (phrase or "replaces an earlier choice") in page.text("#paths-note")
+    page.type("#folder", str(run / "report.html"))
+    assert "not a file" in page.text("#paths-note") and page.in_sight("#paths-note") == [True]
+
+
+def test_a_run_from_cryosparc_may_write_its_formats(visit, tmp_path):
+    write_report(tmp_path / "a.html", known_result(), simulation().particles, source="/J2/a.cs")
+    page = visit(tmp_path / "a.html")
+    page.find("#paths summary").click()
+    page.type("#out", "mine.csg")
+    assert page.text("#command").endswith("/mine.csg")
+    page.type("#out", "/J2/a.csg")  # it would write a.cs
+    assert "belongs to the run" in page.text("#command")
 
 
 @in_both
@@ -99,9 +142,7 @@ def test_a_copied_page_stays_with_its_run_and_refuses_another(visit, run, tmp_pa
     found = replace(result.particles, labels=result.particles.labels[::-1])
     other = write_run(tmp_path, tmp_path / "other", replace(result, particles=found))
     page = visit(Path(shutil.copy(run / "report.html", other)))
-    assert shlex.split(page.text("#command"))[2] == str(run)
-    page.find("#paths summary").click()
-    page.type("#folder", str(other))
+    page.wait(lambda: str(run) in page.text("#moved"))
     assert polargmm(*shlex.split(page.text("#command"))[1:]) != 0
     assert "another run" in capsys.readouterr().err and not (other / "chosen.star").exists()
 
@@ -135,9 +176,9 @@ def test_any_name_reaches_the_command_as_one_word(visit, tmp_path):
 def test_typed_paths_are_quoted_and_copied(page, tmp_path):
     page.find("#paths summary").click()
     page.type("#folder", "-runs/$one")
-    page.type("#out", "~/my file.cs")
+    page.type("#out", "~/my file.star")
     words = shell(ECHO, page.text("#command"), tmp_path).decode().split("\0")
-    assert (words[1], words[-2]) == ("./-runs/$one", "/home/a b/my file.cs")
+    assert (words[1], words[-2]) == ("./-runs/$one", "/home/a b/my file.star")
 
     command = page.text("#command")
     page.find("[data-copy=command]").click()

@@ -255,15 +255,13 @@ def test_the_words_of_the_keys_stand_out_from_white(show):
 def test_nothing_overflows_and_no_label_shrinks_as_the_window_narrows(show):
     page = show(maps.two_states(), name="a_long_name_" * 20)
     right = "node.getBoundingClientRect().right - document.documentElement.clientWidth"
-    zoom = "node.getScreenCTM ? Math.hypot(node.getScreenCTM().a, node.getScreenCTM().b) : 1"
-    size = f"parseFloat(getComputedStyle(node).fontSize) * ({zoom})"
     try:
         for width in (1366, 820, 320):
             metrics = {"width": width, "height": 650, "deviceScaleFactor": 1, "mobile": False}
             page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
-            surface(page)
+            page.await_frame()
             assert max(page.each("body *", right)) <= 0
             assert max(page.each("html, h1", "node.scrollWidth - node.clientWidth")) == 0
-            assert min(page.each("body *", size)) >= 11.99
+            assert page.each("#charts text") and page.smallest_text()[0] >= 11.99
     finally:
         page.browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

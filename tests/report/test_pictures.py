@@ -21,7 +21,7 @@ from polargmm_scipion.report import write_report
 
 from ..cli.sets import FLAGS, process, simulated, write_set
 from ..tools.results import correlation, ideal_result, make
-from .runs import HOSTILE, RECOMMENDED, known_result, rows_of, simulation, write_run
+from .runs import HOSTILE, RECOMMENDED, SCORES, known_result, rows_of, simulation, write_run
 
 
 def pixels(data):
@@ -126,20 +126,56 @@ def test_findings_warnings_and_every_plot_are_there_and_stay_text(visit, tmp_pat
     assert page.each("#particulars li") == particulars(result)
     assert page.each("#warnings li") == warnings(result) and warnings(result)[0] == HOSTILE
     assert "selected" not in " ".join(page.each("#scroller li"))
-    page.find("[data-page=diagnostics]").click()
+    page.show("diagnostics")
     assert HOSTILE in page.each("#facts dd")
-    assert len(page.each("#diagnostics svg")) == len(PLOTS) - 2
-    views, convergence = page.each("#diagnostics .chart")[:2]
+    assert len(page.each("#diagnostics svg")) == len(PLOTS) - 1  # the views are drawn twice
+    _, views, convergence = page.each("#diagnostics .chart")[:3]
     assert DIRECTIONS in views and "had not converged after 12 iterations" in convergence
     assert "likelihood, 37.50 at the end" in convergence
-    bars = page.each("[aria-label$='each view'] path[d$=Z]", "node.getAttribute('d')")
-    assert [outlines.count("Z") for outlines in bars] == [6, 2]  # the unsure have their own colour
     assert len(page.each("#eigenimages img")) == len(result.diagnostics.eigenimages)
     assert len(page.each("#diagnostics svg image")) == 4  # an average on each view's bar
-    page.find("[data-page=table]").click()
+    page.show("table")
     assert page.each("tbody td:last-child") == result.classes.reasons.tolist()
     links = page.each("[src], [href]", "node.getAttribute('src') ?? node.getAttribute('href')")
     assert all(link.startswith("data:") for link in links)
+
+
+def test_a_mixture_and_a_dominant_view_stand_in_the_verdict(page):
+    molecules, views = page.each("#verdict .notable")
+    assert molecules.startswith("Found 2 molecules") and views.startswith("One view has")
+    assert page.in_sight("#verdict .notable") == [True, True]
+    colours = page.each("#verdict li", "getComputedStyle(node).color")
+    assert colours.count(colours[0]) == len(colours) - 2
+
+
+def test_each_molecule_has_its_own_chart_of_views(page):
+    assert page.each("#views h3") == ["Molecule 1", "Molecule 2"]
+    assert page.each(".view-bars", "[...node.children].map(bar => bar.title)") == [
+        ["View 1: classes 1, 4, 10", "View 3: classes 5, 11"],
+        ["View 2: classes 3, 8", "View 4: class 7"],
+    ]
+    page.show("diagnostics")
+    for molecule, views, classes in ((1, ["1", "3"], [4, 1]), (2, ["2", "4"], [2, 1])):
+        chart = f"[aria-label='Particles in each view of molecule {molecule}']"
+        assert page.each(f"{chart} text")[:2] == views
+        bars = page.each(f"{chart} path[d$=Z]", "node.getAttribute('d')")
+        assert [outlines.count("Z") for outlines in bars] == classes  # the sure, and the unsure
+
+
+@pytest.mark.parametrize("width", [1366, 500])
+def test_no_text_is_under_twelve_pixels(visit, run, width):
+    page = visit(run / "report.html", width)
+    page.click(2)
+    smallest = [page.smallest_text()]
+    page.press("-----")
+    smallest.append(page.smallest_text())
+    page.open(1)
+    smallest.append(page.smallest_text())
+    for name in ("particles", "diagnostics", "table"):
+        page.show(name)
+        smallest.append(page.smallest_text())
+    size, words = min(smallest)
+    assert size > 11.99, words
 
 
 def test_the_convergence_chart_marks_where_the_band_opened(visit, tmp_path):
@@ -148,7 +184,7 @@ def test_the_convergence_chart_marks_where_the_band_opened(visit, tmp_path):
     result = replace(result, diagnostics=replace(result.diagnostics, band_limits=bands))
     write_report(tmp_path / "a.html", result, simulation().particles)
     page = visit(tmp_path / "a.html")
-    page.find("[data-page=diagnostics]").click()
+    page.show("diagnostics")
     paths = page.each("[aria-label=Convergence] path", "node.getAttribute('d')")
     dashed, line, dots = (np.array(re.findall(r"M([\d.]+)", paths[n]), float) for n in (1, -2, -1))
     assert np.searchsorted(dots, dashed).tolist() == [4, 9] and (line == dots[[0, 4, 9]]).all()
@@ -157,7 +193,7 @@ def test_the_convergence_chart_marks_where_the_band_opened(visit, tmp_path):
 
 def test_particles_are_shown_from_both_sides_of_the_threshold(page):
     result, found = known_result(), known_result().particles
-    page.find("[data-page=particles]").click()
+    page.show("particles")
     page.type("#limit-particle", "0.7")
     rows = np.array(rows_of(RECOMMENDED, 0))
     scores = np.floor(found.scores[rows].astype(float) * 100 + 1e-4) / 100
@@ -171,6 +207,7 @@ def test_particles_are_shown_from_both_sides_of_the_threshold(page):
     images = aligned_members(result, simulation().particles, rows[captions == below[0]])
     assert max(correlation(embedded(page, "#below img"), image) for image in images) > 0.98
 
+    page.await_frame()
     _, every, kept, line = page.each("#score-chart path", "node.getBBox()")
     assert (line["x"] - every["x"]) / every["width"] == pytest.approx(0.7, abs=0.002)
     tops = [
@@ -188,7 +225,7 @@ def test_a_poor_micrograph_is_named_and_a_loss_at_low_defocus_shows(visit, tmp_p
     page = visit(
         write_run(tmp_path, tmp_path / "run", result, rlnMicrographName=names) / "report.html"
     )
-    page.find("[data-page=particles]").click()
+    page.show("particles")
     note = page.each("#share-charts figcaption")[0]
     assert "(icy.mrc) keeps 0 of" in note and note.count(".mrc") == 1
     dots = page.each("#share-charts path:last-child", "node.getAttribute('d')")[-1]
@@ -218,18 +255,18 @@ def test_figures_are_not_misread(visit, tmp_path):
     classes = replace(result.classes, views=None)
     write_report(tmp_path / "a.html", replace(result, particles=found, classes=classes), particles)
     page = visit(tmp_path / "a.html")
-    score = int(100 * result.classes.scores[1]) / 100
+    grade = int(100 * result.classes.scores[1]) / 100
     assert page.text("#particle-total") == "particles (99.6%)"
-    assert page.each("[data-class='2'] p")[:2] == ["#28 particles", f"–score {score:.2f}"]
+    assert page.each("[data-class='2'] p")[:2] == ["#28 particles", f"–grade {grade:.2f}"]
     faint, usual = (embedded(page, f"[data-class='{n}'] img").std() for n in (2, 3))
     assert faint < usual / 10
-    page.find("[data-page=table]").click()
+    page.show("table")
     views = page.each("tbody td:nth-last-child(4)")
     assert views[4] == "–" != views[3]  # a class without signal is no view
 
 
 def test_the_table_sorts_by_value(page):
-    page.find("[data-page=table]").click()
+    page.show("table")
     resolution = np.ceil(10 * known_result().classes.resolution)
     for sign in (1, -1):
         page.browser.find_element("xpath", "//th/button[.='Resolution']").click()
@@ -237,6 +274,23 @@ def test_the_table_sorts_by_value(page):
         assert resolution[order].tolist() == sorted(
             resolution, key=lambda r: (np.isinf(r), sign * r)
         )
+
+
+def test_the_table_keeps_its_order_when_the_choice_changes(page):
+    page.click(1)
+    page.show("table")
+    heading = page.browser.find_element("xpath", "//th/button[.='Grade']")
+    heading.click()
+    heading.click()
+    order = [str(number) for number in np.argsort(-SCORES) + 1]
+    before = page.each("tbody tr")
+    page.press("z", holding=Keys.CONTROL)
+    assert page.each("tbody tr") != before and page.each("tbody td:first-child") == order
+    page.show("classes")
+    page.click(3)
+    page.show("table")
+    assert page.each("tbody td:first-child") == order
+    assert page.each("[aria-sort=descending]") == ["Grade"]
 
 
 @pytest.mark.parametrize("count, views", [(1, 1), (5, 9)])
@@ -251,8 +305,8 @@ def test_the_least_results_still_make_a_page(visit, count, views, tmp_path):
     page.find("#all").click()
     assert page.selected == (np.flatnonzero(result.classes.sizes) + 1).tolist()
     page.open(int(result.classes.sizes.argmin()) + 1)
-    page.find("[data-page=table]").click()
-    page.find("[data-page=diagnostics]").click()
+    page.show("table")
+    page.show("diagnostics")
     words = " ".join(page.each("main, #detail, footer"))
     assert "no iterations" in words and "no particle scores" in words
     assert "--min-particle-score" not in words

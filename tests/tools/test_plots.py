@@ -63,7 +63,7 @@ def test_a_click_finds_the_class_drawn_there(order):
     points = to_data.transform(grid * [1, -1] + [0, len(pixels)])
     found = np.array([class_at(x, y) for x, y in points])
     seen = [index for index in dict.fromkeys(found) if index is not None]
-    rank = {"number": np.arange(12), "size": -sizes, "score": -scores, "resolution": resolution}
+    rank = {"number": np.arange(12), "size": -sizes, "grade": -scores, "resolution": resolution}
     rank.update(verdict=np.tile([2, 1, 0], 4), molecule=np.tile([3, 2, 1, 1], 3))
     assert seen == np.argsort(rank[order], kind="stable").tolist()
     white = (pixels[grid[:, 1], grid[:, 0]] > 250).all(axis=1)
@@ -78,7 +78,7 @@ def test_an_unknown_order_is_refused(result):
 
 def test_captions_hold_whatever_is_known():
     preview = plots.Gallery(np.zeros((2, 8, 8)), np.array([1234.2, 0]), 2.0)
-    assert gallery_mosaic(preview, "score").tiles[0].caption == [("#1", "1,234")]
+    assert gallery_mosaic(preview, "grade").tiles[0].caption == [("#1", "1,234")]
     known = {"resolution": [7.26, np.inf], "scores": [0.875, 0], "kept": [1, 0], "numbers": [4, 9]}
     first, second = gallery_mosaic(replace(preview, **known)).tiles
     assert first.caption == [("#4", "1,234"), ("7.3 Å", "0.87")]
@@ -163,11 +163,20 @@ def test_a_layer_line_lies_at_the_repeat(reach):
 
 def test_a_view_counts_its_classes_without_duplicates(result):
     views = np.array([1, 2, 1, 0, 0, 3, 1, 0, 0, 0, 2, 0])
-    classes = replace(result.classes, views=views, duplicates=result.classes.sizes // 3)
+    duplicates = result.classes.sizes // 3
+    classes = replace(result.classes, views=views, molecules=np.sign(views), duplicates=duplicates)
     axes = drawn(plots.plot_views, replace(result, classes=classes))[0].axes[0]
     corners = np.concatenate([path.vertices for path in axes.collections[0].get_paths()])
     tops = [corners[np.rint(corners[:, 0]) == view, 1].max() for view in (1, 2, 3)]
     assert tops == [classes.distinct_sizes[views == view].sum() for view in (1, 2, 3)]
+
+
+def test_each_molecule_has_a_panel_of_views(result):
+    views = np.array([1, 2, 1, 0, 0, 3, 1, 0, 0, 0, 2, 0])
+    classes = replace(result.classes, views=views, molecules=np.array([0, 1, 2, 1])[views])
+    panels = drawn(plots.plot_views, replace(result, classes=classes))[0].axes
+    ticks = [[label.get_text() for label in axes.get_xticklabels()] for axes in panels]
+    assert ticks == [["1", "3"], ["2"]]
 
 
 def test_charts_show_the_result(result):
