@@ -33,9 +33,10 @@ from .marks import Marks, orders
 from .tiles import TileText
 
 CREATE = "Create particles and averages"
+UNPIN = "Unpin all"
 HINT = (
-    "Click to keep or drop, shift-click for a range, right-click to look closer. "
-    "Limits only drop classes, and spare any that you clicked."
+    "Click to keep or drop, shift-click for a range, right-click to look closer or to unpin. "
+    "A click pins a class, so that no limit drops it."
 )
 LOST = "Your choice has not been made into a run, and will be lost. Close the gallery?"
 LABELLED_SIDE = 128  # pixels; a smaller tile has no room to name its figures
@@ -61,6 +62,14 @@ def _read_views(classes: SetOfClasses2D) -> np.ndarray | None:
         return None
 
 
+def _grade_label(limit: float | None) -> str:
+    return f"Grade from {limit:.2f}" if limit else "Any grade"
+
+
+def _resolution_label(limit: float | None) -> str:
+    return f"Resolution to {limit:.1f} Å" if limit else "Any resolution"
+
+
 class GalleryWindow(TileWindow):
     """Opens with the recommendation, or with the ids in `chosen` and the particle score `least`."""
 
@@ -72,25 +81,32 @@ class GalleryWindow(TileWindow):
         chosen: np.ndarray | None = None,
         least: float | None = None,
     ) -> None:
-        self._project, self._classes = project, classes
+        self._project = project
+        self._classes = classes
         self._owner = project.getProtocol(classes.getObjParentId())
-        figures, (_, model) = read_figures(classes), read_averages(classes)
-        self._reasons, self._scores = read_reasons(classes), read_particle_scores(classes)
-        self._averages, self._orders = model.averages, orders(figures, _read_views(classes))
+        figures = read_figures(classes)
+        _, model = read_averages(classes)
+        self._averages = model.averages
+        self._reasons = read_reasons(classes)
+        self._scores = read_particle_scores(classes)
+        self._orders = orders(figures, _read_views(classes))
         field = model.averages.shape[-1] * model.pixel_size
         if figures.resolution is not None:
             figures = replace(figures, resolution=shown.shown_resolution(figures.resolution, field))
         if figures.scores is not None:
             figures = replace(figures, scores=shown.shown_scores(figures.scores))
         kept = None if chosen is None else np.isin(figures.ids, chosen)
-        self._figures, self.marks = figures, Marks(figures, kept, self._scores, least)
-        self._opening, self._kept = self.marks.fields, self.marks.kept
+        self._figures = figures
+        self.marks = Marks(figures, kept, self._scores, least)
+        self._opening = self.marks.fields
+        self._readMarks()
         self._anchor: int | None = None  # where a shift-click's range starts
         self._created: dict[str, str] = {}  # the run that each choice has been given to
 
         super().__init__(f"Classes of {self._owner.getRunName()}", masterWindow)
         self._addOrders()
         self._addLimits()
+        self._addButtons()
         self._addFooter()
         self.menu = tk.Menu(self.root, tearoff=False)
         self.tiles.canvas.bind("<Button-1>", self._click)
@@ -108,43 +124,48 @@ class GalleryWindow(TileWindow):
             tk.Radiobutton(self.bar, text=order, value=order, **options).pack(side=tk.LEFT)
 
     def _addLimits(self) -> None:
-        bar, figures = self._addBar(tk.TOP), self._figures
-        limits: dict[str, tuple[list[Any], Callable[[Any], str]]] = {}
-        scores = [step / shown.SCORE_STEPS for step in range(shown.SCORE_STEPS + 1)]
+        bar = self._addBar(tk.TOP)
+        figures = self._figures
+        self.limits: dict[str, Slider] = {}
+
+        def add(name: str, stops: list[Any], label: Callable[[Any], str]) -> None:
+            slider = Slider(bar, stops, label, partial(self._limit, name))
+            slider.scale.bind("<ButtonRelease>", lambda event: self.marks.end_drag())
+            self.limits[name] = slider
+
+        steps = [step / shown.SCORE_STEPS for step in range(1, shown.SCORE_STEPS + 1)]
         if figures.selected is not None:
-            limits["min_score"] = (
-                [None, *scores[1:]],
-                lambda limit: f"Score from {limit:.2f}" if limit else "Any score",
-            )
-        limits["min_size"] = np.union1d(0, figures.sizes).tolist(), "Particles from {:,}".format
+            add("min_score", [None, *steps], _grade_label)
+        add("min_size", np.union1d(0, figures.sizes).tolist(), "Particles from {:,}".format)
         if figures.resolution is not None:
             known = figures.resolution[np.isfinite(figures.resolution)]
-            limits["max_resolution"] = (
-                [None, *np.unique(known)[::-1].tolist()],
-                lambda limit: f"Resolution to {limit:.1f} Å" if limit else "Any resolution",
-            )
+            worst_first = np.unique(known)[::-1].tolist()
+            add("max_resolution", [None, *worst_first], _resolution_label)
         if self._scores:
-            limits["min_particle_score"] = scores, "Particle score from {:.2f}".format
-        self.limits = {
-            name: Slider(bar, stops, label, partial(self._limit, name))
-            for name, (stops, label) in limits.items()
-        }
+            add("min_particle_score", [0.0, *steps], "Particle score from {:.2f}".format)
+
+    def _addButtons(self) -> None:
         bar = self._addBar(tk.TOP)
-        buttons: dict[str, Callable[[], None]] = {
-            "All": partial(self.marks.mark_all, True),
-            "None": partial(self.marks.mark_all, False),
+        every = range(len(self._figures.ids))
+        changes: dict[str, Callable[[], None]] = {
+            "All": partial(self.marks.offer, every),
+            "None": partial(self.marks.mark, every, False),
             "Recommended": self.marks.reset,
+            UNPIN: partial(self.marks.unpin, every),
             "Undo": self.marks.undo,
         }
-        for text, change in buttons.items():
+        self.buttons: dict[str, tk.Button] = {}
+        for text, change in changes.items():
             button = tk.Button(bar, text=text, command=partial(self._change, change), padx=6)
             button.pack(side=tk.LEFT, padx=1)
+            self.buttons[text] = button
         report = partial(self._attempt, lambda: details.open_report(self._classes, self).show())
         tk.Button(bar, text="Open the report", command=report).pack(side=tk.RIGHT)
 
     def _addFooter(self) -> None:
         bar = self._addBar(tk.BOTTOM)
-        self.count, self.status = tk.StringVar(self.root), tk.StringVar(self.root)
+        self.count = tk.StringVar(self.root)
+        self.status = tk.StringVar(self.root)
         self.create = tk.Button(bar, command=self.createSubset, font=self.fontBold)
         self.create.configure(width=len(CREATE), disabledforeground="#1a7f45")
         self.create.pack(side=tk.RIGHT)
@@ -154,19 +175,24 @@ class GalleryWindow(TileWindow):
             tk.Label(self._addBar(tk.BOTTOM), text=SNAPSHOT, background="#ffc53d").pack(fill=tk.X)
 
     def _describe(self, index: int) -> TileText:
-        figures, labelled = self._figures, self.tiles.side >= LABELLED_SIDE
-        resolution = score = verdict = reason = ""
+        figures = self._figures
+        labelled = self.tiles.side >= LABELLED_SIDE
+        size = f"{figures.sizes[index]:,}"
+        if labelled:
+            size += " particles"
+        resolution = grade = verdict = reason = ""
         if figures.resolution is not None:
             resolution = shown.resolution_text(figures.resolution[index])
         if figures.scores is not None:
-            score = "score " * labelled + f"{figures.scores[index]:.2f}"
+            grade = f"{figures.scores[index]:.2f}"
+            if labelled:
+                grade = f"grade {grade}"
         if figures.verdicts is not None:
             verdict = figures.verdicts[index]
         if self._reasons is not None and verdict != "keep":
             reason = self._reasons[index]
-        size = f"{figures.sizes[index]:,}" + " particles" * labelled
-        caption = [(f"#{figures.ids[index]}", size), (resolution, score)]
-        return TileText(caption, bool(self._kept[index]), verdict, reason)
+        caption = [(f"#{figures.ids[index]}", size), (resolution, grade)]
+        return TileText(caption, bool(self._kept[index]), verdict, reason, self._tags[index])
 
     def _sort(self) -> None:
         self.tiles.canvas.yview_moveto(0)
@@ -179,12 +205,18 @@ class GalleryWindow(TileWindow):
     def _limit(self, name: str, value: float | None) -> None:
         self._change(partial(self.marks.limit, **{name: value}))
 
-    def _update(self) -> None:
+    def _readMarks(self) -> None:
+        """Work out once what the marks say of each class, as tiles are painted often."""
         self._kept = self.marks.kept
+        self._tags = np.select([self.marks.pinned, self.marks.held], ["pinned", "held back"], "")
+
+    def _update(self) -> None:
+        self._readMarks()
         self.tiles.paint()
         self.count.set(str(self.marks))
         for name, slider in self.limits.items():
             slider.show(getattr(self.marks.limits, name))
+        self.buttons[UNPIN].configure(state=tk.NORMAL if self.marks.pinned.any() else tk.DISABLED)
         run = self._created.get(str(self.marks.fields))
         self.create.configure(text="Created" if run else CREATE)
         self.create.configure(state=tk.DISABLED if run else tk.NORMAL)
@@ -213,6 +245,9 @@ class GalleryWindow(TileWindow):
         for name in details.PLOTS:
             command = partial(self._attempt, partial(self._open, name, number))
             self.menu.add_command(label=f"{name} of class {number}", command=command)
+        if self.marks.pinned[index]:
+            unpin = partial(self._change, partial(self.marks.unpin, [index]))
+            self.menu.add_command(label=f"Unpin class {number}", command=unpin)
         self.menu.tk_popup(event.x_root + 2, event.y_root + 2)
 
     def _open(self, name: str, number: int) -> None:

@@ -17,18 +17,19 @@ Sections = List[Tuple[str, List[int]]]
 
 @dataclass(frozen=True)
 class _State:
-    offered: np.ndarray  # kept if they meet the limits
-    clicked: np.ndarray  # kept in any case
+    """Classes are named by their indices."""
+
+    offered: frozenset[int]  # kept if they meet the limits
+    pinned: frozenset[int]  # kept in any case
     limits: Choice
-    dragged: bool = False
 
 
 class Marks:
     """A choice of classes, by their indices, that can be undone step by step.
 
-    It has the report's rule: limits only ever drop classes, and never one that a click has kept.
-    `scores` are those of each class's members, and `least` is the one that they need at first:
-    by default, the run's cut.
+    It has the rule of the report's choice.js: limits only ever drop classes, and never one that a
+    click has pinned. `scores` are those of each class's members, and `least` is the one that they
+    need at first: by default, the run's cut.
     """
 
     def __init__(
@@ -38,23 +39,36 @@ class Marks:
         scores: Sequence[np.ndarray] | None = None,
         least: float | None = None,
     ) -> None:
-        self._figures, self._scores, none = figures, scores, np.zeros(len(figures.ids), bool)
-        self._recommended = ~none if figures.selected is None else figures.selected
+        self._figures = figures
+        self._scores = scores
+        every = np.ones(len(figures.ids), bool)
+        self._recommended = every if figures.selected is None else figures.selected
+        kept = self._recommended if kept is None else kept
         least = figures.cut if least is None else least
-        limits = Choice(min_size=0, min_particle_score=least if scores else 0)
-        self._history = [_State(self._recommended if kept is None else kept, none, limits)]
+        self._state = self._opening(kept, least)
+        self._past: list[_State] = []
+        self._dragging = False
 
     @property
     def kept(self) -> np.ndarray:
-        state = self._history[-1]
         try:
-            return state.clicked | state.offered & state.limits.apply(self._figures)
+            passing = self._mask(self._state.offered) & self.limits.apply(self._figures)
         except InputError:  # none meets them
-            return state.clicked
+            return self.pinned
+        return self.pinned | passing
+
+    @property
+    def pinned(self) -> np.ndarray:
+        return self._mask(self._state.pinned)
+
+    @property
+    def held(self) -> np.ndarray:
+        """The classes that only the limits keep out."""
+        return self._mask(self._state.offered) & ~self.kept
 
     @property
     def limits(self) -> Choice:
-        return self._history[-1].limits
+        return self._state.limits
 
     @property
     def fields(self) -> dict[str, Any]:
@@ -66,31 +80,62 @@ class Marks:
         return {"classIds": scored, "addIds": added, "minParticleScore": least}
 
     def mark(self, indices: Iterable[int], keep: bool) -> None:
-        last, these = self._history[-1], np.isin(np.arange(len(self._recommended)), list(indices))
-        self._history.append(
-            _State(last.offered & ~these, np.where(these, keep, last.clicked), last.limits)
-        )
+        """Keep and pin these classes, or drop them."""
+        these = self._with_members(indices)
+        state = self._state
+        if keep:
+            self._change(replace(state, pinned=state.pinned | these))
+        else:
+            self._change(_State(state.offered - these, state.pinned - these, state.limits))
 
-    def mark_all(self, keep: bool) -> None:
-        last = self._history[-1]
-        self._history.append(
-            _State(np.full_like(last.offered, keep), last.clicked & keep, last.limits)
-        )
+    def offer(self, indices: Iterable[int]) -> None:
+        """Keep those of these classes that meet the limits, now or after the limits have moved."""
+        offered = self._state.offered | self._with_members(indices)
+        self._change(replace(self._state, offered=offered))
+
+    def unpin(self, indices: Iterable[int]) -> None:
+        """Leave it to the limits whether those of these classes that are pinned stay."""
+        state = self._state
+        these = state.pinned.intersection(indices)
+        self._change(_State(state.offered | these, state.pinned - these, state.limits))
 
     def limit(self, **changes: Any) -> None:
-        last = self._history[-1]
-        limits = replace(last.limits, **changes)
-        if limits != last.limits:
-            if last.dragged:
-                self._history.pop()
-            self._history.append(replace(last, limits=limits, dragged=True))
+        """Move a limit. The moves up to `end_drag` are undone together."""
+        state = replace(self._state, limits=replace(self.limits, **changes))
+        if self._dragging:
+            self._state = state
+        elif state != self._state:
+            self._change(state)
+            self._dragging = True
+
+    def end_drag(self) -> None:
+        self._dragging = False
 
     def reset(self) -> None:
-        self._history.append(Marks(self._figures, scores=self._scores)._history[0])
+        self._change(self._opening(self._recommended, self._figures.cut))
 
     def undo(self) -> None:
-        if len(self._history) > 1:
-            self._history.pop()
+        self.end_drag()
+        if self._past:
+            self._state = self._past.pop()
+
+    def _change(self, state: _State) -> None:
+        self.end_drag()
+        if state != self._state:
+            self._past.append(self._state)
+            self._state = state
+
+    def _opening(self, kept: np.ndarray, least: float) -> _State:
+        limits = Choice(min_size=0, min_particle_score=least if self._scores else 0)
+        return _State(self._with_members(np.flatnonzero(kept)), frozenset(), limits)
+
+    def _with_members(self, indices: Iterable[int]) -> frozenset[int]:
+        return frozenset(int(index) for index in indices if self._figures.sizes[index])
+
+    def _mask(self, indices: frozenset[int]) -> np.ndarray:
+        mask = np.zeros(len(self._figures.ids), bool)
+        mask[list(indices)] = True
+        return mask
 
     def __str__(self) -> str:
         sizes = passing = self._figures.sizes
@@ -98,17 +143,20 @@ class Marks:
             least = np.float32(self.limits.min_particle_score or 0) * self._recommended
             passing = np.array([np.sum(own >= low) for own, low in zip(self._scores, least)])
         count = passing[self.kept].sum()
-        return (
+        summary = (
             f"Keeping {self.kept.sum():,} of {counted(len(sizes), 'class')}, {count:,} of "
             f"{counted(sizes.sum(), 'particle')} ({percent(count, sizes.sum())})"
         )
+        if self.held.any():
+            summary += f"; the limits hold back {counted(self.held.sum(), 'class')}"
+        return summary
 
 
 def orders(figures: Figures, views: np.ndarray | None = None) -> dict[str, Sections]:
     """Return each order that these classes allow. `views` groups those that look alike."""
     keys = {
         "size": -figures.sizes,
-        "score": None if figures.scores is None else -figures.scores,
+        "grade": None if figures.scores is None else -figures.scores,
         "resolution": figures.resolution,
         "number": figures.ids,
     }
@@ -126,7 +174,7 @@ def orders(figures: Figures, views: np.ndarray | None = None) -> dict[str, Secti
         name = f"Keep, molecule {molecule}" if molecules.max() > 1 else "Keep"
         groups[name] = (verdicts == "keep") & (molecules == molecule)
     good = _sections(figures, groups, ranked["size"])
-    junk = _sections(figures, {"Junk": verdicts == "junk"}, ranked["score"])  # nearest misses first
+    junk = _sections(figures, {"Junk": verdicts == "junk"}, ranked["grade"])  # nearest misses first
     return {"verdict": good + junk, **found}
 
 

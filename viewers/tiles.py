@@ -13,13 +13,20 @@ from PIL.ImageTk import PhotoImage
 from polargmm_scipion.plots.mosaic import grey, scale_length
 from polargmm_scipion.plots.shown import shown_contrast
 
-BACKGROUND, TEXT, DIM_TEXT, KEPT = "#16181d", "#f2f4f7", "#98a0ab", "#3ddc84"
+BACKGROUND = "#16181d"
+TEXT = "#f2f4f7"
+DIM_TEXT = "#98a0ab"
+KEPT = "#3ddc84"
 BADGES = {"unsure": ("?", "#ffc53d"), "junk": ("✕", "#ff8a80")}
 STROKES: dict[str, list[list[int]]] = {
     "✓": [[4, 9, 8, 13, 14, 4]],
     "✕": [[4, 4, 14, 14], [4, 14, 14, 4]],
 }
-MARGIN, GAP, BADGE, WHEEL = 12, 12, 18, 60  # pixels
+# In pixels:
+MARGIN = 12
+GAP = 12
+BADGE = 18
+WHEEL = 60
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class TileText:
     kept: bool | None = None
     verdict: str = ""
     reason: str = ""
+    tag: str = ""  # in the corner of the average
 
 
 class TileGrid(tk.Frame):
@@ -37,9 +45,11 @@ class TileGrid(tk.Frame):
 
     def __init__(self, parent: tk.Misc, describe: Callable[[int], TileText]) -> None:
         super().__init__(parent)
-        self.side, self.contrast = 128, 1.0
+        self.side = 128
+        self.contrast = 1.0
         self._describe = describe
-        self._images, self._field = np.zeros((0, 1, 1)), 1.0
+        self._images = np.zeros((0, 1, 1))
+        self._field = 1.0
         self._contrasts = np.ones(0)
         self._sections: Sequence[tuple[str, Sequence[int]]] = ()
         self._pictures: dict[int, PhotoImage] = {}
@@ -62,17 +72,20 @@ class TileGrid(tk.Frame):
         return list(self._corners)
 
     def load(self, images: np.ndarray, field: float, resolution: np.ndarray | None = None) -> None:
-        self._images, self._field = images, field
+        self._images = images
+        self._field = field
         self._contrasts = shown_contrast(images, resolution)
         self._pictures.clear()
 
     def show(self, sections: Sequence[tuple[str, Sequence[int]]]) -> None:
         """Lay out the tiles with these indices, under these headings."""
-        self._sections, self._corners = sections, {}
+        self._sections = sections
+        self._corners = {}
         self._arrange()
 
     def restyle(self, side: int | None = None, contrast: float | None = None) -> None:
-        self.side, self.contrast = side or self.side, contrast or self.contrast
+        self.side = side or self.side
+        self.contrast = contrast or self.contrast
         self._pictures.clear()
         self._arrange()
 
@@ -93,8 +106,9 @@ class TileGrid(tk.Frame):
         for index in visible:
             self._paintTile(index, *self._corners[index])
         top = self.canvas.canvasy(0) + 2 * BADGE  # of a tile that leaves room for the scale bar
-        for index in [i for i in visible if self._corners[i][1] + self.side > top][:1]:
-            self._paintScaleBar(*self._corners[index])
+        with_room = [i for i in visible if self._corners[i][1] + self.side > top]
+        if with_room:
+            self._paintScaleBar(*self._corners[with_room[0]])
 
     def _visible(self) -> list[int]:
         top = self.canvas.canvasy(0)
@@ -109,7 +123,9 @@ class TileGrid(tk.Frame):
         """Place the tiles, and stay with the one that was first in view."""
         first = self._visible()[:1] if self.canvas.canvasy(0) > 0 else []
         columns = max((self.canvas.winfo_width() - 2 * MARGIN + GAP) // (self.side + GAP), 1)
-        self._corners, self._headings, y = {}, [], MARGIN
+        self._corners = {}
+        self._headings = []
+        y = MARGIN
         for heading, indices in self._sections:
             if heading:
                 self._headings.append((y, heading))
@@ -141,7 +157,9 @@ class TileGrid(tk.Frame):
         return lines
 
     def _paintTile(self, index: int, x: int, y: int) -> None:
-        tile, side, canvas = self._describe(index), self.side, self.canvas
+        tile = self._describe(index)
+        side = self.side
+        canvas = self.canvas
         canvas.create_image(x, y, image=self._pictures[index], anchor=tk.NW)
         if tile.kept:
             canvas.create_rectangle(x - 2, y - 2, x + side + 1, y + side + 1, outline=KEPT, width=3)
@@ -149,12 +167,21 @@ class TileGrid(tk.Frame):
         sign, accent = BADGES.get(tile.verdict, ("", DIM_TEXT))
         if sign:
             self._paintBadge(x + side - BADGE, y, sign, accent)
-        colour, line = DIM_TEXT if tile.kept is False else TEXT, self._font.metrics("linespace")
+        if tile.tag:
+            self._paintTag(x + side, y + side, tile.tag, KEPT if tile.kept else TEXT)
+        colour = DIM_TEXT if tile.kept is False else TEXT
+        line = self._font.metrics("linespace")
         y += side + 4
         for row, (left, right) in enumerate(tile.caption):
             self._write(x, y + row * line, left, colour)
             self._write(x + side, y + row * line, right, colour, anchor=tk.NE)
-        self._write(x, y + len(tile.caption) * line, "\n".join(self._wrapped(tile.reason)), accent)
+        reason = "\n".join(self._wrapped(tile.reason))
+        self._write(x, y + len(tile.caption) * line, reason, accent)
+
+    def _paintTag(self, right: int, bottom: int, words: str, colour: str) -> None:
+        left = right - self._font.measure(words) - 6
+        self.canvas.create_rectangle(left, bottom - BADGE, right, bottom, fill=colour, width=0)
+        self._write(left + 3, bottom - BADGE // 2, words, BACKGROUND, tk.W)
 
     def _paintBadge(self, x: int, y: int, sign: str, colour: str) -> None:
         """Ticks and crosses are drawn, as Tk's fonts often lack them."""
@@ -167,7 +194,8 @@ class TileGrid(tk.Frame):
 
     def _paintScaleBar(self, x: int, y: int) -> None:
         length = scale_length(self._field)
-        x, y = x + 5, y + self.side - 5
+        x += 5
+        y += self.side - 5
         end = x + self.side * length / self._field
         self.canvas.create_rectangle(x, y - 4, end, y, fill=TEXT, outline=BACKGROUND)
         self._write(x, y - 5, f"{length:g} Å", TEXT, tk.SW)

@@ -11,7 +11,7 @@ from pyworkflow.gui import Window
 from pyworkflow.gui.dialog import RESULT_NO, RESULT_YES, YesNoDialog
 from pyworkflow.viewer import DESKTOP_TKINTER
 
-from polargmm_scipion.choice import Figures
+from polargmm_scipion.choice import Figures, spell_ids
 from polargmm_scipion.convert.classes import read_figures
 from polargmm_scipion.io import load_result
 from polargmm_scipion.viewers import details
@@ -19,6 +19,7 @@ from polargmm_scipion.viewers.marks import Marks, orders
 from polargmm_scipion.viewers.results import PolarGMMGalleryViewer
 from polargmm_scipion.viewers.tiles import TileGrid, TileText
 
+from ..report.rule import Outcome, each_case, follow, tabled_result
 from .helpers import members, touch, wait_for
 
 FIGURES = Figures(
@@ -104,20 +105,58 @@ def test_clicks_outlast_limits_and_a_drag_is_undone_in_one_step():
     for score in (0.55, 0.7, 1.0, 0.95):
         marks.limit(min_score=score)
     assert FIGURES.ids[marks.kept].tolist() == [2, 7]
-    assert str(marks) == "Keeping 2 of 5 classes, 60 of 150 particles (40%)"
+    assert str(marks) == (
+        "Keeping 2 of 5 classes, 60 of 150 particles (40%); the limits hold back 2 classes"
+    )
     marks.undo()
     assert FIGURES.ids[marks.kept].tolist() == [1, 2, 4, 7] and marks.limits.min_score is None
     marks.reset()
     assert (marks.kept == FIGURES.selected).all()
 
 
-def test_limits_select_nothing_that_was_dropped():
-    marks = Marks(FIGURES)
-    marks.mark_all(False)
-    marks.limit(min_size=20)
-    assert not marks.kept.any()
-    marks.mark_all(True)
-    assert FIGURES.ids[marks.kept].tolist() == [1, 2, 4, 7]
+class User:
+    """Does to the marks what the gallery's controls do."""
+
+    def __init__(self, marks):
+        self.marks = marks
+        self.every = range(len(marks.kept))
+        self.reset = marks.reset
+        self.undo = marks.undo
+
+    def click(self, number):
+        index = int(number) - 1
+        self.marks.mark([index], not self.marks.kept[index])
+
+    def unpin(self, number=None):
+        self.marks.unpin([int(number) - 1] if number else self.every)
+
+    def grade(self, least):
+        self._drag(min_score=float(least))
+
+    def size(self, least):
+        self._drag(min_size=int(least))
+
+    def resolution(self, worst):
+        self._drag(max_resolution=float(worst))
+
+    def all(self):
+        self.marks.offer(self.every)
+
+    def none(self):
+        self.marks.mark(self.every, False)
+
+    def _drag(self, **limit):
+        self.marks.limit(**limit)
+        self.marks.end_drag()
+
+
+@each_case
+def test_the_gallery_follows_the_reports_rule(steps, outcome):
+    figures = Figures.of(tabled_result())
+    marks = Marks(figures)
+    follow(steps, User(marks))
+    states = marks.kept, marks.pinned, marks.held
+    assert Outcome(*(spell_ids(figures.ids[state]) for state in states)) == outcome
 
 
 def test_the_particle_score_spares_junk_classes():
@@ -220,6 +259,35 @@ def test_a_threshold_marks_the_classes_that_meet_it(gallery, classified):
     assert (gallery.marks.kept == (sizes >= np.unique(sizes)[-2])).all()
     press(gallery.root, "Recommended")
     assert gallery.limits["min_score"].scale.get() == gallery.limits["min_size"].scale.get() == 0
+
+
+def test_tiles_say_what_is_pinned_and_what_is_held_back(gallery, classified):
+    def tags():
+        written = texts(gallery.tiles.canvas)
+        return written.count("pinned"), written.count("held back")
+
+    sizes = read_figures(classified.outputClasses).sizes
+    smallest = int(sizes.argmin())
+    slider = gallery.limits["min_size"]
+    press(gallery.root, "None")
+    click(gallery, smallest)
+    slide(slider, len(set(sizes)))
+    assert tags() == (1, 0) and gallery.marks.kept[smallest]
+    click(gallery, smallest, "<Button-3>")
+    gallery.menu.unpost()
+    gallery.menu.grab_release()
+    gallery.menu.invoke(tk.END)
+    assert tags() == (0, 1) and "hold back 1 class" in gallery.count.get()
+
+    for place in (0, 1):  # two drags
+        slide(slider, place)
+        slider.scale.event_generate("<ButtonRelease-1>")
+    press(gallery.root, "Undo")
+    assert slider.scale.get() == 0 and tags() == (0, 0)
+    press(gallery.root, "None")
+    click(gallery, smallest)
+    press(gallery.root, "Unpin all")
+    assert tags() == (0, 0) and gallery.marks.kept[smallest]
 
 
 def test_a_click_keeps_the_zoom_and_the_place(gallery):
