@@ -13,7 +13,6 @@ from ..models.class_model import ClassModel
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.weigh import accumulate
 from ..passes import run_pass
-from ..preparation.sample import BLOCK
 from ..preparation.whitening import Batch, Preparation
 from .averages import Aligner, class_average, output_canvas
 
@@ -22,7 +21,10 @@ from .averages import Aligner, class_average, output_canvas
 SUMMING_MARGIN = 1.5
 #: A class is summed again, further out, unless its sums reach this many times as far as its signal.
 LEAST_MARGIN = 1.05
-SUMMING_PIXELS = 2**21  # that a thread takes at once, at most; it bounds the memory
+#: What a thread takes at once, at most. Each block holds the interpreter for a few milliseconds,
+#: whatever its size. The pixels bound the memory.
+SUMMING_PARTICLES = 1024
+SUMMING_PIXELS = 2**22
 
 
 class FitQuality(NamedTuple):
@@ -110,7 +112,7 @@ class _ImageSums:
         slots = 2 * len(self.images)
         images = np.zeros((slots, self.align.pixels), np.float32)
         weights = np.zeros((slots, prepare.disc.rings), np.float32)
-        size = int(np.clip(SUMMING_PIXELS // prepare.particles.box**2, 4, BLOCK))
+        size = int(np.clip(SUMMING_PIXELS // prepare.particles.box**2, 4, SUMMING_PARTICLES))
         for block in prepare.map(work, rows, prepare.disc, size):
             block.add_to(images, weights)
             yield block.size

@@ -30,6 +30,8 @@ from .plan import CANDIDATES, References
 from .posteriors import Matches, Posteriors
 from .sums import Sums
 
+BLOCKS_PER_THREAD = 8  # so that the threads finish at nearly the same time
+
 
 class Prepared(Protocol):
     """Particles as `Preparation` leaves them: a `Batch` or a `Sample`."""
@@ -83,7 +85,8 @@ def e_step(
     """
     total = sum(len(search.rows) for search in searches)
     # Smaller blocks keep more threads busy, until they wait for the interpreter.
-    size = int(np.clip(total // pool.threads + 1, BLOCK // 2, BLOCK))
+    blocks_wanted = 1 + BLOCKS_PER_THREAD * (pool.threads - 1)
+    size = int(np.clip(total // blocks_wanted + 1, BLOCK // 2, 4 * BLOCK))
     tasks = [(i, rows) for i, search in enumerate(searches) for rows in blocks(search.rows, size)]
 
     def work(task: tuple[int, np.ndarray]) -> _Block:

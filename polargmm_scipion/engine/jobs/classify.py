@@ -35,7 +35,7 @@ CLASS_MODELS: dict[tuple[str, bool], type[ClassModel]] = {
 #: Particles that the classes are fitted on. At the least, a view at 0.2% has 30 members, which is
 #: enough to found a class. A large set gives a tenth of itself, within bounds that only save time.
 SMALLEST_SAMPLE = 15_000
-LARGEST_SAMPLE = 40_000
+LARGEST_SAMPLE = 25_000
 FEWEST_PER_CLASS = 100
 USUAL_PER_CLASS = 200
 MOST_PER_CLASS = 600
