@@ -11,6 +11,8 @@ from pwem.objects import SetOfParticles
 from pyworkflow.protocol import Form, params
 
 from polargmm_scipion.convert.imports import import_particles
+from polargmm_scipion.engine.operators.symmetry import GROUP_NAMES, point_group
+from polargmm_scipion.errors import InputError
 from polargmm_scipion.findings import counted
 from polargmm_scipion.simulate import Recipe
 from polargmm_scipion.simulate.junk import KINDS
@@ -42,14 +44,15 @@ RECIPE = [
     ("junkShare", "junk", Float, "Share of junk", "Picks that are no whole particle."),
     ("junkKinds", "junk_kinds", Text, "Kinds of junk", f"all, or any of {', '.join(KINDS[1:])}."),
     ("neighbours", "neighbours", Int, "Neighbours", "Other particles around each pick, up to 6."),
+    ("secondState", "second_state", Float, "Second state", "Share of particles with a partner."),
 ]
 
 
 class ProtPolarGMMSimulate(ProtPolarGMMBase):
-    """Simulates particles from a volume or from the built-in phantom.
+    """Simulates particles from a volume, the built-in phantom or a random molecule.
 
-    The particles carry nothing of the truth. Their views and poses are in the run's
-    extra/particles/truth.star, for *polargmm evaluate*.
+    The particles carry nothing of the truth. Their views, poses and states are in the run's
+    extra/particles/truth.star, for *polargmm evaluate*, and the true maps are beside it.
     """
 
     _label = "simulate particles"
@@ -67,17 +70,26 @@ class ProtPolarGMMSimulate(ProtPolarGMMBase):
         )
         for name, setting, kind, label, help in RECIPE:
             form.addParam(name, kind, default=getattr(Recipe, setting), label=label, help=help)
+        form.addParam(
+            "symmetryGroup",
+            Text,
+            default="",
+            label="Symmetry of a random molecule",
+            help=f"{GROUP_NAMES}. The seed then draws a molecule with this point group. "
+            "Empty: the volume or the phantom is projected.",
+        )
         fields.add_seed(form)
 
     def _insertAllSteps(self) -> None:
         volume = self.inputVolume.get()
-        key = [asdict(self._recipe()), volume and volume.getObjDict()]
+        key = [asdict(self._recipe()), volume and volume.getObjDict(), self._symmetry()]
         self._insertFunctionStep(self.simulateStep, key, needsGPU=False)
         self._insertOutputStep()
 
     def simulateStep(self, key: list[Any]) -> str:
         self._withdrawOutputs()
         options = {**asdict(self._recipe()), "out": self._star().parent, "overwrite": True}
+        options["symmetry"] = self._symmetry()
         volume = self.inputVolume.get()
         if volume is not None:
             options.update(map=self._getTmpPath("volume.mrc"), pixel_size=volume.getSamplingRate())
@@ -96,8 +108,17 @@ class ProtPolarGMMSimulate(ProtPolarGMMBase):
         values = {setting: self.getAttributeValue(name) for name, setting, *_ in RECIPE}
         return Recipe(**values, seed=self.randomSeed.get())
 
+    def _symmetry(self) -> str | None:
+        return self.symmetryGroup.get("").strip() or None
+
     def _check(self) -> None:
         self._recipe()
+        symmetry = self._symmetry()
+        if symmetry is None:
+            return
+        if self.inputVolume.get() is not None:
+            raise InputError("a symmetry draws a molecule in place of the volume; give one of them")
+        point_group(symmetry)
 
     def _summary(self) -> list[str]:
         if not self.hasAttribute("outputParticles"):

@@ -1,7 +1,8 @@
-"""Simulate particles with known views and poses, from a map or the built-in phantom.
+"""Simulate particles with known views and poses, from a map or a made-up molecule.
 
 polargmm simulate --out sim --ctf --max-shift 15
 polargmm simulate --out sim --map emd.mrc --box 150 --fill 0.6 --count 10000 --dark
+polargmm simulate --out sim --symmetry D3 --second-state 0.4 --views 0 --junk 0.2 --ctf
 """
 
 from __future__ import annotations
@@ -12,8 +13,9 @@ import shlex
 from dataclasses import fields
 from pathlib import Path
 
+from ..engine.operators.symmetry import GROUP_NAMES
 from ..errors import InputError
-from ..simulate import PHANTOM_FIELD, Recipe, Simulation, phantom, simulate
+from ..simulate import PHANTOM_FIELD, Recipe, Simulation, phantom, random_molecule, simulate
 from ..simulate.files import check_folder, read_map, write_set
 from ..simulate.junk import KINDS
 
@@ -46,12 +48,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ctf", action="store_true", help="apply a CTF and colour the noise")
     parser.add_argument("--dark", action="store_true", help="dark particles in place of white ones")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier set in DIR")
+    option("symmetry", str, "GROUP", f"draw a random molecule with this symmetry: {GROUP_NAMES}")
+    option("second-state", float, "X", "share of particles that have a partner bound")
 
 
 def run(args: argparse.Namespace) -> None:
-    simulation = _from_map(args) if args.map else _from_phantom(args)
+    simulation = _from_map(args) if args.map else _made_up(args)
     check_folder(args.out, args.overwrite)
-    write_set(args.out, simulation)
+    write_set(args.out, simulation, args.symmetry)
     print(
         f"Wrote {args.count:,} particles of {simulation.box} pixels of "
         f"{simulation.pixel_size:.4g} Å to {args.out}. To classify them:"
@@ -70,14 +74,18 @@ def _recipe(args: argparse.Namespace, box: int | None) -> Recipe:
     return Recipe(**{**values, "box": box})
 
 
-def _from_phantom(args: argparse.Namespace) -> Simulation:
+def _made_up(args: argparse.Namespace) -> Simulation:
     box = _PHANTOM_BOX if args.box is None else args.box
     recipe, side = _recipe(args, box), min(box, _PHANTOM_DETAIL)
     field = PHANTOM_FIELD if args.pixel_size is None else args.pixel_size * box
-    return simulate(phantom(side), field / side, recipe)
+    if args.symmetry is None:
+        return simulate(phantom(side), field / side, recipe)
+    return simulate(random_molecule(side, args.symmetry, args.seed), field / side, recipe)
 
 
 def _from_map(args: argparse.Namespace) -> Simulation:
+    if args.symmetry is not None:
+        raise InputError("--symmetry draws a molecule in place of --map; give one of the two")
     recipe = _recipe(args, args.box)
     volume, stated = read_map(args.map)
     if args.pixel_size is None and not stated:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 from scipy.spatial.transform import Rotation
@@ -14,12 +15,14 @@ from ..errors import InputError
 from ..io import Table, write_star
 from ..io.atomic import replacing
 from ..io.mrc import open_mrc
+from ..io.outputs import STATE
 from ..job.folder import make_writable
 from .junk import KINDS
 from .simulation import Simulation
 
 _STACK = "particles.mrcs"
 _STARS = ("truth.star", "poses.star", "particles.star")  # in the order of writing
+_MAPS = ("truth_state1.mrc", "truth_state2.mrc")
 
 
 def read_map(path: Path) -> tuple[np.ndarray, float]:
@@ -37,14 +40,19 @@ def read_map(path: Path) -> tuple[np.ndarray, float]:
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Create the folder, and refuse one that holds a set unless that may be replaced."""
     make_writable(folder, "--out")
-    for path in (folder / name for name in (_STACK, *_STARS)):
+    for path in (folder / name for name in (_STACK, *_STARS, *_MAPS)):
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; choose another --out or add --overwrite")
 
 
-def write_set(folder: Path, simulation: Simulation) -> None:
-    """Write the images, what a classifier may know of them, and the truth."""
-    needed, free = 4 * simulation.recipe.count * simulation.box**2, shutil.disk_usage(folder).free
+def write_set(folder: Path, simulation: Simulation, symmetry: str | None = None) -> None:
+    """Write the images, what a classifier may know of them, and the truth.
+
+    `symmetry` is the molecule's point group, if that is known.
+    """
+    needed = 4 * simulation.recipe.count * simulation.box**2
+    needed += sum(volume.nbytes for volume in simulation.maps)
+    free = shutil.disk_usage(folder).free
     if needed > free:
         raise InputError(
             f"{folder} has {free / 1e9:,.1f} GB free but the images need {needed / 1e9:,.1f} GB; "
@@ -54,11 +62,26 @@ def write_set(folder: Path, simulation: Simulation) -> None:
         file.write(_header(simulation))
         for images in simulation.batches():
             file.write(images.astype("<f4").tobytes())
-        for name in _STARS:  # so that an earlier set's truth never stands beside these images
+        # An earlier set's truth must never stand beside these images.
+        for name in (*_STARS, *_MAPS):
             (folder / name).unlink(missing_ok=True)
+    for name, volume in zip(_MAPS, simulation.maps):
+        _write_map(folder / name, volume, field=simulation.box * simulation.pixel_size)
     known, optics = _known(simulation), _optics(simulation)
-    for name, extra in zip(_STARS, (_truth(simulation), _poses(simulation), {})):
-        write_star(folder / name, {"optics": optics, "particles": {**known, **extra}})
+
+    def blocks(columns: Table) -> dict[str, Table]:
+        return {"optics": optics, "particles": {**known, **columns}}
+
+    molecule = {"molecule": {"rlnSymmetryGroup": np.array([symmetry.upper()])}} if symmetry else {}
+    contents = {**blocks(_truth(simulation)), **molecule}, blocks(_poses(simulation)), blocks({})
+    for name, content in zip(_STARS, contents):
+        write_star(folder / name, content)
+
+
+def _write_map(path: Path, volume: np.ndarray, field: float) -> None:
+    with mrcfile.new(str(path), volume) as file:
+        file.voxel_size = field / len(volume)
+        file.header.label[0] = "PolarGMM simulation"  # in place of the time, which would differ
 
 
 def _header(simulation: Simulation) -> bytes:
@@ -110,14 +133,20 @@ def _origins(simulation: Simulation) -> Table:
     return {"rlnOriginXAngst": x, "rlnOriginYAngst": y}
 
 
+def _states(simulation: Simulation) -> Table:
+    return {STATE: simulation.states + 1} if simulation.recipe.second_state else {}
+
+
 def _truth(simulation: Simulation) -> Table:
     """The perfect 2D classification. A set of every direction has no classes."""
     table = {"rlnClassNumber": simulation.views + 1} if simulation.recipe.views else {}
     table["rlnAnglePsi"] = np.degrees(simulation.psi)
-    return {**table, **_origins(simulation), "polargmmJunk": np.array(KINDS, "S")[simulation.junk]}
+    kinds = np.array(KINDS, "S")[simulation.junk]
+    return {**table, **_origins(simulation), "polargmmJunk": kinds, **_states(simulation)}
 
 
 def _poses(simulation: Simulation) -> Table:
     """The perfect 3D refinement."""
     rot, tilt, psi = Rotation.from_matrix(simulation.rotations).as_euler("ZYZ", degrees=True).T
-    return {"rlnAngleRot": rot, "rlnAngleTilt": tilt, "rlnAnglePsi": psi, **_origins(simulation)}
+    angles = {"rlnAngleRot": rot, "rlnAngleTilt": tilt, "rlnAnglePsi": psi}
+    return {**angles, **_origins(simulation), **_states(simulation)}

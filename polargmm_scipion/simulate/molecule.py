@@ -1,12 +1,24 @@
-"""A made-up protein complex with no symmetry and a definite hand."""
+"""Made-up protein complexes: the phantom, and random ones with a point-group symmetry."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..engine.operators.symmetry import point_group
 
 PHANTOM_FIELD = 300.0  # Å across the phantom's box; the molecule spans about 180
 _HELIX_WIDTH = 3.0  # Å, standard deviation across a helix
 _BEAD_SPACING = 4.0  # Å between the Gaussians along a helix
+
+_RADIUS = 90.0  # Å, of a random molecule; the phantom's is about the same
+_DOMAINS = 16  # in a random molecule, unless its subunits need more
+_FEWEST_DOMAINS = 3  # in a subunit, so that it has no twofold axis of its own
+_CONTACT = 1.7  # domain radii between the centres of two domains that touch
+_TRIALS = 300  # places that are tried for each domain
+_VOLUME_PER_HELIX = 3000.0  # Å³, as in the phantom's lobes
 
 # Centre and semi-axes in Å, and the number of helices packed inside.
 _LOBES = [
@@ -26,11 +38,59 @@ _BARRELS = [
 
 
 def phantom(box: int) -> np.ndarray:
-    """Return the molecule as a float32 cube of `box` voxels, each PHANTOM_FIELD / box Å wide."""
+    """Return an asymmetric molecule as a float32 cube of `box` voxels and PHANTOM_FIELD Å."""
     rng = np.random.RandomState(7)  # NumPy keeps this generator's stream fixed
     parts = [_lobe(*lobe, rng) for lobe in _LOBES] + [_barrel(*barrel) for barrel in _BARRELS]
     beads = np.concatenate(parts)
-    beads = 1.1 * (beads - beads.mean(axis=0))
+    return _density(1.1 * (beads - beads.mean(axis=0)), box)
+
+
+def random_molecule(box: int, symmetry: str = "C1", seed: int = 0) -> np.ndarray:
+    """Return a molecule in RELION's setting of a point group, on the same grid as `phantom`."""
+    group = point_group(symmetry)
+    rng = np.random.RandomState(np.random.MT19937(seed))
+    centres = _subunit(group, rng)
+    centres -= _with_mates(centres, group).mean(axis=0)
+    domain_radius = _RADIUS / (np.linalg.norm(centres, axis=1).max() + 1)
+    domains = []
+    for centre in domain_radius * centres:
+        axes = domain_radius * rng.uniform(0.75, 1.25, 3)
+        helices = math.ceil(4 / 3 * np.pi * axes.prod() / _VOLUME_PER_HELIX)
+        domains.append(_lobe(tuple(centre), tuple(axes), helices, rng))
+    return _density(_with_mates(np.concatenate(domains), group), box)
+
+
+def _subunit(group: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
+    """Return the (domains, 3) centres of one subunit, in domain radii.
+
+    The first domain lies as near to the middle as its mates allow. Each later one touches an
+    earlier one.
+    """
+    count = max(math.ceil(_DOMAINS / len(group)), _FEWEST_DOMAINS)
+    outwards = np.geomspace(0.5, len(group), _TRIALS)[:, None]
+    trials = outwards * _unit(rng.normal(size=(_TRIALS, 3)))
+    centres = np.empty((0, 3))
+    for _ in range(count):
+        centres = np.vstack([centres, _first_with_room(trials, centres, group)])
+        anchors = centres[rng.randint(len(centres), size=_TRIALS)]
+        trials = anchors + _CONTACT * _unit(rng.normal(size=(_TRIALS, 3)))
+    return centres
+
+
+def _first_with_room(trials: np.ndarray, centres: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Return the first trial that overlaps no domain and no mate, or the one that does least."""
+    to_domains = cdist(trials, _with_mates(centres, group))
+    to_own_mates = np.linalg.norm(trials @ group[1:] - trials, axis=2).T
+    room = np.hstack([to_domains, to_own_mates]).min(axis=1, initial=0.99 * _CONTACT)
+    return trials[room.argmax()]
+
+
+def _with_mates(points: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return (points @ group).reshape(-1, 3)
+
+
+def _density(beads: np.ndarray, box: int) -> np.ndarray:
+    """Return a [z, y, x] map with a Gaussian at each of the (n, 3) points x, y, z in Å."""
     voxel = PHANTOM_FIELD / box
     width = max(_HELIX_WIDTH, 0.7 * voxel)  # any narrower would alias
     axis = (np.arange(box) - box // 2) * voxel

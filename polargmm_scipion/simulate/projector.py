@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
+CONTOUR = 0.15  # of a map's highest density; the molecule is what lies above it
 _LARGEST_PADDED = 256  # voxels; the transform of a larger map is not oversampled, to save memory
 
 
@@ -12,7 +13,7 @@ def particle_diameter(volume: np.ndarray) -> float:
     """Return, in voxels, the diameter of the central sphere that holds the dense part of a map."""
     step = -(-len(volume) // 128)
     sparse = volume[::step, ::step, ::step]
-    dense = step * np.argwhere(sparse > 0.15 * sparse.max()) - len(volume) // 2
+    dense = step * np.argwhere(sparse > CONTOUR * sparse.max()) - len(volume) // 2
     return 2 * float(np.quantile(np.linalg.norm(dense, axis=1), 0.998))
 
 
@@ -31,6 +32,7 @@ class Projector:
         self.box = box
         if len(volume) > box:
             volume = _shrink(volume, box)
+        self.volume = volume
         side = len(volume)
         self._mass = volume.sum()
         self.nyquist = side // 2  # cycles per box

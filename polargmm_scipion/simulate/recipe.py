@@ -28,6 +28,7 @@ class Recipe:
     seed: int = 0
     junk_kinds: str = USUAL_KINDS  # names with commas between them, or "all"
     neighbours: int = 0  # other particles around each pick
+    second_state: float = 0.0  # share of the particles that have a partner bound
 
     def __post_init__(self) -> None:
         ranges = {
@@ -42,6 +43,7 @@ class Recipe:
             "junk": (0, 1),
             "seed": (0, 2**63),
             "neighbours": (0, 6),
+            "second_state": (0, 1),
         }
         check_ranges(self, ranges)
         kind_numbers(self.junk_kinds)

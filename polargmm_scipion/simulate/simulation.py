@@ -15,6 +15,7 @@ from ..engine import Ctf, Particles
 from ..engine.inputs import MAX_BOX, MIN_BOX
 from ..errors import InputError
 from .junk import KINDS, kind_numbers, ring, spoil
+from .partner import with_partner
 from .projector import Projector, particle_diameter, recut
 from .recipe import Recipe
 from .views import distinct_views
@@ -42,10 +43,17 @@ class Simulation:
     ctf: Ctf | None
     rotations: np.ndarray  # (particles, 3, 3); from each image's axes to the map's
     _projector: Projector
+    states: np.ndarray  # 0, or 1 for a particle with the partner; -1 for junk
+    _second_projector: Projector | None
 
     @property
     def box(self) -> int:
         return self._projector.box
+
+    @property
+    def maps(self) -> list[np.ndarray]:
+        """The true map of each state. They span the same field as the images."""
+        return [each.volume for each in (self._projector, self._second_projector) if each]
 
     @cached_property
     def particles(self) -> Particles:
@@ -54,7 +62,12 @@ class Simulation:
 
     def clean(self, rows: np.ndarray) -> np.ndarray:
         """Return these particles as white projections, without CTF, noise or junk."""
-        return self._projector.project(self.rotations[rows], self.origins[rows])
+        rotations, origins = self.rotations[rows], self.origins[rows]
+        images = self._projector.project(rotations, origins)
+        second = self.states[rows] == 1
+        if self._second_projector and second.any():
+            images[second] = self._second_projector.project(rotations[second], origins[second])
+        return images
 
     def batches(self) -> Iterator[np.ndarray]:
         """Yield the float32 images in order, a few at a time. The noise has unit variance."""
@@ -135,7 +148,12 @@ class Simulation:
 def simulate(volume: np.ndarray, pixel_size: float, recipe: Recipe) -> Simulation:
     """Draw particles of a cubic map (z, y, x; density positive) with voxels of `pixel_size` Å."""
     volume = _checked(volume, pixel_size)
-    diameter = min(max(particle_diameter(volume), 4), len(volume))
+    # A stream of its own leaves the poses, junk and noise the same with and without a partner.
+    binding = np.random.default_rng([recipe.seed, 3])
+    diameter, bound = _diameter(volume), None
+    if recipe.second_state:
+        bound = with_partner(volume, diameter, binding)
+        diameter = max(diameter, _diameter(bound))
     side = len(volume) if recipe.fill is None else round(diameter / recipe.fill)
     if side > max(len(volume), _LARGEST_GROWN):
         raise InputError(
@@ -172,7 +190,19 @@ def simulate(volume: np.ndarray, pixel_size: float, recipe: Recipe) -> Simulatio
         ctf=_microscope(micrographs, rng) if recipe.ctf else None,
         rotations=(directions * Rotation.from_rotvec(np.outer(psi, (0, 0, 1)))).as_matrix(),
         _projector=projector,
+        states=_states(junk == 0, recipe.second_state, binding),
+        _second_projector=None if bound is None else Projector(recut(bound, side), box),
     )
+
+
+def _diameter(volume: np.ndarray) -> float:
+    return min(max(particle_diameter(volume), 4), len(volume))
+
+
+def _states(real: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    states = np.full(len(real), -1)
+    states[real] = rng.permutation(real.sum()) < share * real.sum()
+    return states
 
 
 def _checked(volume: np.ndarray, pixel_size: float) -> np.ndarray:

@@ -222,6 +222,16 @@ def test_a_volume_is_projected_with_its_pixel_size_and_ctfs(project):
     assert set(truth["rlnClassNumber"]) == {"1", "2"}
 
 
+def test_a_random_molecule_is_simulated_in_two_states(project):
+    (message,) = new(project, ProtPolarGMMSimulate, symmetryGroup="C0").validate()
+    assert "the symmetry is 'C0'" in message
+    values = {"numberOfParticles": 8, "boxSize": 24, "symmetryGroup": "C3", "secondState": 0.25}
+    protocol = run(project, ProtPolarGMMSimulate, **values)
+    truth = read_star(protocol._getExtraPath("particles", "truth.star"))
+    assert truth["molecule"]["rlnSymmetryGroup"].tolist() == ["C3"]
+    assert sorted(truth["particles"]["polargmmState"]) == list("11111122")
+
+
 def test_duplicates_and_common_views_are_rejected_as_on_the_command_line(project):
     simulation, copies = simulated(count=160, views=2, rarest=0.25, snr=2), 20
     images, step = simulation.particles.images, np.array([2, 1])

@@ -4,7 +4,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from polargmm_scipion.errors import InputError
-from polargmm_scipion.simulate import PHANTOM_FIELD, Recipe, phantom, simulate
+from polargmm_scipion.simulate import PHANTOM_FIELD, Recipe, phantom, random_molecule, simulate
 
 from .results import correlation, make
 
@@ -60,6 +60,47 @@ def test_views_of_a_symmetric_map_are_distinct():
         for element in Rotation.create_group("D4"):
             closeness = directions @ element.apply(directions).T
             assert closeness[~np.eye(4, dtype=bool)].max() < np.cos(np.radians(12))
+
+
+def turned(volume, matrix):
+    points = np.indices(volume.shape).reshape(3, -1)[::-1] - len(volume) // 2
+    return ndimage.map_coordinates(volume, (matrix @ points)[::-1] + len(volume) // 2, order=1)
+
+
+@pytest.mark.parametrize(
+    "symmetry, larger", [("C1", "C2"), ("C3", "D3"), ("C4", "C8"), ("D3", "D6"), ("O", "I")]
+)
+def test_a_random_molecule_has_its_symmetry_and_no_more(symmetry, larger):
+    volume = random_molecule(40, symmetry, seed=1)
+
+    def least_match(matrices):
+        return min(correlation(volume, turned(volume, matrix)) for matrix in matrices)
+
+    assert least_match(Rotation.create_group(symmetry).as_matrix()) > 0.99
+    assert least_match(Rotation.create_group(larger).as_matrix()) < 0.9
+    assert least_match([-np.eye(3)]) < 0.95
+    assert 160 < simulate(volume, PHANTOM_FIELD / 40, Recipe(1, views=0)).diameter < 210
+    assert (volume == random_molecule(40, symmetry, seed=1)).all()
+    assert correlation(volume, random_molecule(40, symmetry, seed=2)) < 0.9
+
+
+def test_a_second_state_adds_one_partner_to_exactly_the_marked_particles():
+    recipe = {"count": 50, "views": 0, "junk": 0.2, "snr": np.inf}
+    plain, mixed = make(**recipe), make(**recipe, second_state=0.25)
+    assert np.bincount(mixed.states + 1).tolist() == [10, 30, 10]
+    first, second = mixed.maps
+    partner = second - first
+    assert (first == phantom(32)).all() and 0.05 < partner.sum() / first.sum() < 0.5
+    assert ndimage.label(second > 0.1)[1] == 1  # it touches the molecule
+    places = np.argwhere(partner > 0.2)
+    assert np.ptp(places, axis=0).max() < 0.4 * plain.diameter / plain.pixel_size
+    assert np.linalg.norm(places - 16, axis=1).max() < mixed.diameter / mixed.pixel_size / 2 + 1
+
+    added = mixed.particles.images - plain.particles.images
+    assert not added[mixed.states == 0].any()
+    for row in np.flatnonzero(mixed.states == 1):
+        expected = turned(partner, mixed.rotations[row]).reshape(partner.shape).sum(axis=0)
+        assert correlation(added[row], expected) > 0.97
 
 
 @pytest.mark.parametrize("ctf", [False, True])
@@ -147,6 +188,8 @@ def test_the_seed_decides_everything():
         (phantom(16), {"max_shift": 9}, "leaves the box"),
         (np.ones((80, 80, 80)) + np.arange(80), {"fill": 0.1}, "pads the map"),
         (phantom(16), {"junk_kinds": "ice,gold"}, "give all, or any of empty,ice"),
+        (np.ones((8, 8, 8)) + np.arange(8), {"second_state": 0.5}, "no room"),
+        (phantom(16), {"second_state": 2}, "second state is 2"),
         (phantom(16), {"count": 0}, "count is 0"),
         (phantom(16), {"snr": np.nan}, "snr is nan"),
     ],

@@ -9,7 +9,7 @@ import pytest
 
 from polargmm_scipion.cli import main
 from polargmm_scipion.io import read_particles, read_star
-from polargmm_scipion.simulate import Simulation, phantom
+from polargmm_scipion.simulate import Simulation, phantom, random_molecule
 
 from .results import correlation, make
 
@@ -49,6 +49,35 @@ def test_relion_projects_the_same_images(tmp_path, box, ctf):
     ours, theirs = (mrcfile.read(tmp_path / f"{name}.mrcs") for name in ("particles", "theirs"))
     theirs = np.roll(theirs, -(box % 2), axis=(1, 2))  # it centres an odd box one pixel further
     assert min(map(correlation, ours, theirs)) > 0.999
+
+
+TWO_STATES = "--symmetry d3 --second-state 0.5 --count 10 --junk 0.2 --box 40 --views 0 --snr inf"
+
+
+def test_the_truth_names_the_symmetry_and_the_states_until_it_is_replaced(tmp_path):
+    assert simulate(tmp_path, f"{TWO_STATES} --seed 3") == 0
+    truth = read_star(tmp_path / "truth.star")
+    assert truth["molecule"]["rlnSymmetryGroup"].tolist() == ["D3"]
+    assert sorted(truth["particles"]["polargmmState"]) == list("0011112222")
+    assert (mrcfile.read(tmp_path / "truth_state1.mrc") == random_molecule(40, "D3", 3)).all()
+    shown = (tmp_path / "particles.star").read_text()
+    assert "State" not in shown and "Symmetry" not in shown
+
+    assert simulate(tmp_path, "--count 4 --box 16 --overwrite") == 0
+    assert "molecule" not in read_star(tmp_path / "truth.star")
+    assert [path.name for path in tmp_path.glob("*.mrc")] == ["truth_state1.mrc"]
+
+
+@needs_relion
+def test_relion_projects_each_true_map_into_the_images_of_its_state(tmp_path):
+    assert simulate(tmp_path, f"{TWO_STATES} --fill 0.7 --max-shift 15 --junk-kinds ice") == 0
+    states = read_star(tmp_path / "poses.star")["particles"]["polargmmState"].astype(int)
+    ours = mrcfile.read(tmp_path / "particles.mrcs")
+    for state in (1, 2):
+        command = f"relion_project --i truth_state{state}.mrc --ang poses.star --o theirs"
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+        matches = np.array(list(map(correlation, ours, mrcfile.read(tmp_path / "theirs.mrcs"))))
+        assert ((matches > 0.998) == (states == state)).all()
 
 
 @needs_relion
@@ -94,6 +123,8 @@ def test_an_earlier_set_outlives_a_refused_or_failed_run(tmp_path, capsys, monke
         ("--map stack.mrc", "stack.mrc has 16 x 16 x 3 voxels"),
         ("--map bare.mrc", "--pixel-size"),
         ("--map bare.mrc --pixel-size -1", "bare.mrc: the map's pixel size"),
+        ("--symmetry D", "the symmetry is 'D'; give Cn or Dn"),
+        ("--symmetry C2 --map bare.mrc", "give one of the two"),
         ("--box 0", "box is 0"),
         ("--junk 2", "junk is 2"),
     ],
