@@ -128,15 +128,18 @@ def warm_up(versions: dict[str, Path], work: Path, args: Namespace) -> None:
 def classify(
     tree: Path, job: Job, out: Path, seed: int, args: Namespace, again: bool = True
 ) -> Run:
-    launcher = ["mpirun", "-np", args.ranks] if args.ranks > 1 else []
     options = "--out", out, "--overwrite", "--threads", args.threads, "--seed", seed, *job.flags
-    run = harness.run(
-        [*launcher, sys.executable, "-c", LAUNCH, tree, "classify", job.star, *options]
-    )
+    run = run_version(tree, ["classify", job.star, *options], args.ranks, again)
     harness.say(f"{out.name}: {run.cpu:.1f} CPU s")
-    if again and "Compiling" in run.output:  # a kernel that the warm-up did not need
-        return classify(tree, job, out, seed, args, again=False)
     return run
+
+
+def run_version(tree: Path, words: list[object], ranks: int = 1, again: bool = True) -> Run:
+    """Run the `polargmm` in this folder, and `again` if it had to compile a kernel."""
+    launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-c", LAUNCH, tree, *words]
+    run = harness.run(command)
+    return harness.run(command) if again and "Compiling" in run.output else run
 
 
 def print_costs(results: Results) -> None:

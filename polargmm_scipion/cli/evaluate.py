@@ -1,4 +1,4 @@
-"""Score a classification against a simulation's truth, with the PolarGMM paper's metrics.
+"""Measure a classification against a simulation's truth, with the PolarGMM paper's metrics.
 
 polargmm evaluate classes/particles.star sim/truth.star
 polargmm evaluate classes sim --json
