@@ -15,6 +15,7 @@ from .. import __version__
 from ..errors import InputError
 from ..job import relion_job
 from .failure import reporting_failure
+from .memory import check_memory_limit
 
 COMMANDS = {
     "classify": "classify and align particles in 2D",
@@ -23,7 +24,7 @@ COMMANDS = {
     "center": "centre particles, without references",
     "external": "classify as an External job of RELION",
     "simulate": "simulate particles with known views and poses",
-    "evaluate": "score a classification against a simulation's truth",
+    "evaluate": "measure a classification against a simulation's truth",
     "compile": "compile the engine now, which the first job otherwise does",
 }
 _JOBS = "classify", "reconstruct", "center", "external"
@@ -41,14 +42,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # "Å" must not fail in an ASCII log
+    is_job = words[:1] in ([name] for name in _JOBS)
 
     def run() -> None:
         # RELION waits for a word from its job, even if the options cannot be parsed.
         with relion_job.reporting(words):
             args = _parser(words).parse_args(words)
+            if is_job:
+                check_memory_limit()
             args.run(args)
 
-    return reporting_failure(run, words[:1] in ([name] for name in _JOBS))
+    return reporting_failure(run, is_job)
 
 
 class _Parser(argparse.ArgumentParser):

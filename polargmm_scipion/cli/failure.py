@@ -12,6 +12,7 @@ from typing import Callable, NoReturn
 from ..errors import InputError
 from ..job.ranks import abort_ranks, launched
 from ..job.signals import on_stop
+from .memory import explain_lack_of_memory, is_lack_of_memory
 
 
 class _Stopped(BaseException):
@@ -25,14 +26,13 @@ def reporting_failure(command: Callable[[], None], is_job: bool) -> int:
             command()
     except InputError as error:
         return _fail(str(error))
-    except OSError as error:
-        return _fail(_explain(error, is_job))
-    except MemoryError:
-        remedy = "lower --cache-gb or --threads, or bin the particles"
-        return _fail(f"out of memory; {remedy if is_job else 'run it where there is more'}")
     except _Stopped as stop:
         return _fail(f"stopped by {signal.Signals(stop.args[0]).name}", 128 + stop.args[0])
     except Exception as error:
+        if is_lack_of_memory(error):
+            return _fail(explain_lack_of_memory(is_job))
+        if isinstance(error, OSError):
+            return _fail(_explain(error, is_job))
         traceback.print_exc()
         return _fail(f"a fault in PolarGMM: {error!r}; please report it with the lines above")
     return 0

@@ -72,3 +72,32 @@ def test_a_missing_file_ends_the_process_with_one_line(tmp_path):
     run = process("classify", tmp_path / "no\nsuch.star", "--out", tmp_path / "out", *FLAGS)
     assert (run.returncode, run.stdout) == (1, "")
     assert_one_line(run.stderr, "such.star: No such file")
+
+
+def limited(megabytes):
+    """A prelude that does what `ulimit -v` does."""
+    return f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({megabytes} * 10**6,) * 2)"
+
+
+def test_a_job_refuses_a_memory_limit_that_leaves_it_no_room(star, tmp_path):
+    run = process("classify", star, "--out", tmp_path / "out", *FLAGS, prelude=limited(410))
+    assert (run.returncode, run.stdout) == (1, "")
+    assert_one_line(run.stderr, "memory limit of 410 MB (ulimit -v) is too low", "raise the limit")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "megabytes, words",
+    [(60, "simulate --out out"), (250, "compile")],
+    ids=["NumPy cannot be loaded", "llvmlite cannot be loaded"],
+)
+def test_a_library_that_finds_no_room_is_not_blamed(tmp_path, megabytes, words):
+    run = process(*words.split(), prelude=limited(megabytes), cwd=tmp_path)
+    assert run.returncode == 1
+    assert_one_line(run.stderr, f"out of memory under the memory limit of {megabytes} MB")
+
+
+def test_another_error_under_a_memory_limit_keeps_its_own_cause(star, tmp_path):
+    fault = "from polargmm_scipion import engine; engine.classify = lambda *_, **__: 1 / 0"
+    run = process("classify", star, "--out", tmp_path, *FLAGS, prelude=f"{limited(4000)}\n{fault}")
+    assert "ZeroDivisionError" in run.stderr.splitlines()[-1] and "ulimit" not in run.stderr
