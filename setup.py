@@ -23,11 +23,12 @@ setup(
         "Operating System :: POSIX :: Linux",
         "Programming Language :: Python :: 3",
         "Topic :: Scientific/Engineering :: Image Processing",
+        "Typing :: Typed",
     ],
-    python_requires=">=3.8",
+    python_requires=">=3.8,<3.13",  # Scipion pins a NumPy that does not run on 3.13
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
     package_data={
-        PACKAGE: ["protocols.conf", "*.png", "templates/*.json.template"],
+        PACKAGE: ["py.typed", "protocols.conf", "*.png", "templates/*.json.template"],
         f"{PACKAGE}.report": ["*.html", "*.css", "*.js"],
     },
     # Scipion pins the scientific stack, so nothing here names a version of it.

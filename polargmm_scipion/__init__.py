@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 _logo = "logo.png"
 _references = ["Chockchowwat2022"]
 

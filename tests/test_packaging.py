@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,12 +11,16 @@ import venv
 from pathlib import Path
 
 import pytest
+from packaging.specifiers import SpecifierSet
+
+from polargmm_scipion import __version__, bibtex
 
 ROOT = Path(__file__).parents[1]
 SOURCES = "setup.py pyproject.toml MANIFEST.in LICENSE polargmm_scipion protocols viewers"
 
 PROBE = """
 import json, os, pwem
+from importlib.metadata import metadata
 from pyworkflow.gui.project.viewprotocols_extra import ProtocolTreeConfig
 
 def ours(classes):
@@ -36,6 +41,9 @@ print(json.dumps({
     "menu": ours(walk(menu, [])),
     "templates": sorted(template.name for template in protocol.getPlugin().getTemplates()),
     "logo": os.path.isfile(protocol.getPluginLogoPath()),
+    "typed": "py.typed" in os.listdir(protocol.getPlugin().getPath()),
+    "version": metadata("scipion-em-polargmm")["Version"],
+    "pythons": metadata("scipion-em-polargmm")["Requires-Python"],
 }))
 """
 
@@ -108,8 +116,18 @@ def test_scipion_discovers_the_plugin(way, checkout, python, tmp_path):
             "clean-in-streaming",
             "demo",
         ]
-        assert found["logo"]
+        assert found["logo"] and found["typed"]
+        assert found["version"] == __version__
+        pythons = SpecifierSet(found["pythons"]).filter(["3.7.16", "3.8.0", "3.12.9", "3.13.0"])
+        assert list(pythons) == ["3.8.0", "3.12.9"]
     assert "classify" in call(python.with_name("polargmm"), "--help", cwd=tmp_path)
+
+
+def test_the_citation_has_the_packages_version_and_scipions_reference():
+    citation = (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert re.findall(r"^version: (.+)", citation, re.MULTILINE) == [__version__]
+    (url,) = re.findall(r"url: (.+)", citation)
+    assert f"{{{url}}}" in bibtex.__doc__
 
 
 def test_the_engine_and_the_command_line_do_not_import_scipion():
