@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 import random
+import shutil
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -63,6 +64,8 @@ def main() -> None:
                 figures = measure(specimen, simulation, folder / version, tree, args)
                 found[version][number] = figures
                 harness.say(f"set {number}, {version}: error {figures['error']:.3f}")
+            if not args.keep:
+                shutil.rmtree(folder)
     names = FIGURES + MAP_FIGURES if args.maps else FIGURES
     harness.print_machine()
     print_sets(specimens, found, names)
