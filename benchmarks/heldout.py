@@ -1,11 +1,11 @@
-"""Score a classification of any particles, without knowing the truth, and RELION's beside it.
+"""Measure the held-out gain of a classification, which needs no truth, and RELION's beside it.
 
     python benchmarks/heldout.py particles.star --classes 20 --diameter 180
     python benchmarks/heldout.py particles.star --classes 20 --diameter 180 --relion relion_refine
 
 An eighth of each image's Fourier coefficients get random phases, and the programs classify these
-copies. The score is how well their classes and poses then predict the true coefficients, so that
-fitting noise earns nothing. To score another program, run it on DIR/copies/particles.star, which
+copies. The gain is how well their classes and poses then predict the true coefficients, so that
+fitting noise earns nothing. To measure another program, run it on DIR/copies/particles.star, which
 --keep DIR leaves, and repeat the command with --score RESULT.star.
 """
 
@@ -51,7 +51,7 @@ def main() -> None:
             seconds = runs[index].costs()[:2] if runs else ["", ""]
             rows.append([name, *seconds, *harness.cells(held.score(star, args.diameter), FIGURES)])
     harness.print_machine()
-    title = f"{len(held.rows):,} particles; log-likelihood gained on the hidden part, per particle"
+    title = f"{len(held.rows):,} particles; held-out gain, in nats a particle"
     harness.print_table(title, ["program", *harness.COST_HEADS[:2], *FIGURES], rows)
     if relion:
         print(relion.ratio(*runs))
@@ -68,7 +68,7 @@ def arguments() -> Namespace:
     add("--seed", type=int, default=1, help="of the subset, the hidden part and the fit")
     others("--relion", metavar="PROGRAM", help="also run this relion_refine")
     add("--iterations", type=harness.positive, default=25, help="of RELION; default: 25")
-    others("--score", type=Path, nargs="+", default=[], metavar="STAR", help="only score these")
+    others("--score", type=Path, nargs="+", default=[], metavar="STAR", help="only measure these")
     return parser.parse_args()
 
 

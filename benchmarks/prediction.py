@@ -19,7 +19,7 @@ from polargmm_scipion.io.outputs import MIRRORED
 
 HIDDEN = 1 / 8
 FOLDS = 8  # of micrographs; a particle is predicted from the others, which share none of its noise
-LARGEST_BOX = 128  # pixels; finer detail is not scored
+LARGEST_BOX = 128  # pixels; finer detail is not predicted
 OUTLINE = 6  # cycles across the diameter, where the outline ends and the detail begins
 USED = 30  # members
 #: The filters tried for each ring: a gain, and the weight at which an average is half noise.
@@ -66,7 +66,7 @@ class HeldOut:
         write_star(folder / "particles.star", {"optics": optics, "particles": table})
 
     def score(self, result: Path, diameter: float) -> dict[str, float]:
-        """Score a STAR file with the classes, angles and origins of the copies."""
+        """Return the held-out gains of a STAR file with the copies' classes, angles and origins."""
         table = _results(result, len(self.rows))
         labels = np.unique(table["rlnClassNumber"], return_inverse=True)[1]
         averages, weights, variances = self._averages(table, labels, diameter)

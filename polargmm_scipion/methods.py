@@ -144,7 +144,7 @@ def _recommendation(result: Classification) -> str:
     if result.particles.scores is not None:
         members = f"the members with a particle score of at least {result.cut:g}"
     return (
-        "The automatic selection took the classes with a score of at least 0.5, and of those "
+        "The automatic selection took the classes with a grade of at least 0.5, and of those "
         f"{members}. This kept {_share(len(kept), np.count_nonzero(labels >= 0))} in "
         f"{counted(len(np.unique(kept)), 'class')}."
     )
@@ -155,7 +155,7 @@ def _criteria(choice: Choice) -> str:
     if choice.verdicts is not None:
         limits.append(f"the verdict {' or '.join(choice.verdicts)}")
     if choice.min_score is not None:
-        limits.append(f"a score of at least {choice.min_score:g}")
+        limits.append(f"a grade of at least {choice.min_score:g}")
     if choice.max_resolution is not None:
         limits.append(f"a resolution of {choice.max_resolution:g} Å or better")
     if choice.min_size is not None:

@@ -44,7 +44,7 @@ def test_a_classification_is_described_with_its_criteria(result):
         "marginal model. The diameter was 180 Å, shifts of up to 20 Å were searched, and the "
         "alignment used detail to a band limit of 26.2 Å. The CTF of each particle was corrected. "
         "We excluded 1 duplicate pick within 36 Å of a better one. The automatic selection took "
-        "the classes with a score of at least 0.5, and of those the members with a particle score "
+        "the classes with a grade of at least 0.5, and of those the members with a particle score "
         "of at least 0.3. This kept 90 of 96 particles (94%) in 3 classes."
     )
 
@@ -78,7 +78,7 @@ def test_nothing_is_claimed_that_was_not_done(result):
         ),
         (
             Choice(verdicts=["keep", "unsure"], min_score=0.6, max_resolution=12),
-            "the classes with the verdict keep or unsure, a score of at least 0.6 and a resolution "
+            "the classes with the verdict keep or unsure, a grade of at least 0.6 and a resolution "
             "of 12 Å or better",
         ),
     ],

@@ -82,7 +82,7 @@ def test_speed(small_set, tmp_path):
     assert "CPU acceleration" in output
 
 
-def test_the_held_out_score_rewards_true_poses_and_nothing_else(tmp_path, monkeypatch):
+def test_the_held_out_gain_rewards_true_poses_and_nothing_else(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
     recipe = ["--count=200", "--box=32", "--views=2", "--snr=0.3", "--ctf", "--max-shift=25"]
     assert main(["simulate", "--out", str(tmp_path), *recipe]) == 0
