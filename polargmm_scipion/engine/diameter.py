@@ -33,6 +33,7 @@ from .shapes import (
 
 #: The size of the coarse fit, which is a limit on time.
 COARSE_PARTICLES = 1200
+COARSE_SURVEY = 150
 COARSE_CLASSES = 6
 COARSE_ITERATIONS = 8
 COARSE_CYCLES = 9  # across the guess
@@ -71,7 +72,7 @@ def measure_diameter(particles: Particles, pool: Pool, runtime: Runtime) -> Esti
     rows = np.random.default_rng(0).permutation(len(particles))[:COARSE_PARTICLES]
 
     def prepared(guess: float) -> Sample:
-        prepare = Preparation(particles, max(guess, least), pool)
+        prepare = Preparation(particles, max(guess, least), pool, surveyed=COARSE_SURVEY)
         return Sample(prepare, rows, COARSE_CYCLES, runtime)
 
     sample = prepared(FIRST_GUESS * side)

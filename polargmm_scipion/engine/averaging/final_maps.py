@@ -11,7 +11,7 @@ from typing import Callable, Iterator, NamedTuple, Protocol, Sequence
 import numpy as np
 
 from ..checkpoints import Checkpointer, prefixed
-from ..columns import State, take
+from ..columns import State, take, thinned
 from ..models.maps.filtering import CoarseMap, FinalMap, join_halves, spherical_mask
 from ..models.maps.gridding import FourierGrid, GriddedMap, Slices
 from ..models.maps.motion import Motion
@@ -239,9 +239,9 @@ def _refined_map(
 
 def _image_gain(prepare: Preparation, rows: np.ndarray) -> np.float32:
     """Return the raw images' scale over the normalised ones', since RELION takes them raw."""
-    rows = rows[:: -(-len(rows) // GAIN_IMAGES)]
+    rows = thinned(rows, GAIN_IMAGES)
     raw = np.asarray(prepare.particles.images[rows], np.float32)
-    images, _ = prepare.read(rows, raw)
+    images, _ = prepare.read(rows, raw.copy())
     images -= images.mean(axis=(1, 2), keepdims=True)
     products = np.sum(raw * images, axis=(1, 2), dtype=float)
     return np.float32(np.median(products / np.square(images).sum(axis=(1, 2))))

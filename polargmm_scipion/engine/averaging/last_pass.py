@@ -13,6 +13,7 @@ from ..models.class_model import ClassModel
 from ..operators.fourier import FourierDisc
 from ..operators.kernels.weigh import accumulate
 from ..passes import run_pass
+from ..preparation.sample import BLOCK, Sample
 from ..preparation.whitening import Batch, Preparation
 from .averages import Aligner, class_average, output_canvas
 
@@ -21,10 +22,11 @@ from .averages import Aligner, class_average, output_canvas
 SUMMING_MARGIN = 1.5
 #: A class is summed again, further out, unless its sums reach this many times as far as its signal.
 LEAST_MARGIN = 1.05
-#: What a thread takes at once, at most. Each block holds the interpreter for a few milliseconds,
+#: What a thread takes at once, at most. A block holds the interpreter for a few milliseconds,
 #: whatever its size. The pixels bound the memory.
-SUMMING_PARTICLES = 1024
+SUMMING_PARTICLES = 4 * BLOCK
 SUMMING_PIXELS = 2**22
+SHARING_THREADS = 64  # blocks are large only in a set that still has one for so many threads
 
 
 class FitQuality(NamedTuple):
@@ -73,8 +75,13 @@ class _BlockSums(NamedTuple):
 class _ImageSums:
     """The aligned images of each half set of some classes, summed on the disc of `prepare`."""
 
-    def __init__(self, prepare: Preparation, classes: int) -> None:
+    def __init__(self, prepare: Preparation, sample: Sample, classes: int) -> None:
+        """Nothing is read if the `sample` holds the whole set on that disc."""
         self.prepare = prepare
+        is_whole = len(sample) == len(prepare.particles) and sample.disc.rings >= prepare.disc.rings
+        self._supplier = sample if is_whole else prepare
+        box = prepare.disc.box if is_whole else prepare.particles.box
+        self._size = _block_size(len(prepare.particles), box)
         self.align = Aligner(prepare.disc)
         self.images = np.zeros((classes, 2, self.align.pixels), np.float32)
         self.weights = np.zeros((classes, 2, prepare.disc.rings), np.float32)
@@ -112,8 +119,7 @@ class _ImageSums:
         slots = 2 * len(self.images)
         images = np.zeros((slots, self.align.pixels), np.float32)
         weights = np.zeros((slots, prepare.disc.rings), np.float32)
-        size = int(np.clip(SUMMING_PIXELS // prepare.particles.box**2, 4, SUMMING_PARTICLES))
-        for block in prepare.map(work, rows, prepare.disc, size):
+        for block in self._supplier.map(work, rows, prepare.disc, self._size):
             block.add_to(images, weights)
             yield block.size
         self.images += sign * prepare.pool.sum(images).reshape(self.images.shape)
@@ -122,6 +128,12 @@ class _ImageSums:
     def half_sets(self, label: int) -> HalfSets:
         spectra = self.align.spectra(self.images[label])
         return HalfSets(self.prepare.disc, spectra, self.weights[label])
+
+
+def _block_size(count: int, box: int) -> int:
+    """It does not follow the threads that there are, so neither does the rounding of the sums."""
+    wanted = np.clip(count // SHARING_THREADS, BLOCK, SUMMING_PARTICLES)
+    return int(np.clip(SUMMING_PIXELS // box**2, 4, wanted))
 
 
 class LastPass:
@@ -138,6 +150,7 @@ class LastPass:
         sample = model.sample
         count = len(prepare.particles)
         self._checkpointer = checkpointer
+        self._sample = sample
         self.canvas = output_canvas(prepare.disc, model.settings.average_pixel_size)
         self.matches = Matches.blank(count)
         self.quality = FitQuality(*np.zeros((len(FitQuality._fields), count), np.float32))
@@ -153,7 +166,7 @@ class LastPass:
         if stored := checkpointer.recall("tally"):  # another release may have chosen otherwise
             rings = stored["weights"].shape[-1]
         self.prepare = prepare.binned(rings)
-        self._sums = _ImageSums(self.prepare, len(model.sizes))
+        self._sums = _ImageSums(self.prepare, sample, len(model.sizes))
         self._summed_again: dict[int, HalfSets] = {}
 
     def match_and_sum(self, score: Scorer, report: Callable[[float], None]) -> None:
@@ -200,7 +213,7 @@ class LastPass:
             if not len(classes):
                 return
             prepare = prepare.binned(round(SUMMING_MARGIN * prepare.disc.rings))
-            sums = _ImageSums(prepare, len(classes))
+            sums = _ImageSums(prepare, self._sample, len(classes))
             renumbered = self.matches._replace(labels=np.searchsorted(classes, labels))
             self._add_known(sums, np.isin(labels, classes), renumbered)
             for place, label in enumerate(classes.tolist()):

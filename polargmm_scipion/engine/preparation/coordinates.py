@@ -17,7 +17,7 @@ from ..inputs import Images, Particles
 from ..operators.neighbours import survey
 from ..operators.statistics import significance_threshold
 from ..parallel.pool import blocks
-from ..parallel.reads import READ_PIXELS
+from ..parallel.reads import block_size
 from ..shapes import padded_weights
 
 #: The pairs of boxes that are compared, and their least size in pixels: limits on time.
@@ -180,7 +180,7 @@ def _neighbours(micrographs: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _whitened(stack: Images, rows: np.ndarray, binning: int) -> np.ndarray:
     """Return binned images in which noise outweighs the particles, and broken ones as zero."""
-    parts = blocks(rows, max(READ_PIXELS // stack.shape[1] ** 2, 2))
+    parts = blocks(rows, block_size(stack.shape[1]))
     images = np.concatenate([_binned(stack[part], binning) for part in parts])
     box = images.shape[1]
     spectra = fft.rfft2(_standardised(images))

@@ -70,11 +70,11 @@ class Surveyor:
         self._blobs = np.concatenate([transformed(self.coarse, blob[None]) for blob in blobs])
         self._blobs /= np.linalg.norm(self._blobs, axis=1, keepdims=True) + 1e-20
 
-    def first_look(self) -> Measures:
-        """Measure particles that are spread evenly through each optics group."""
+    def first_look(self, images: int) -> Measures:
+        """Measure about so many `images`, which are spread evenly through each optics group."""
         read = self.read
         count = len(read.group_names)
-        found = self.measure_groups(np.arange(count), max(SURVEY // count, SURVEY_PER_GROUP))
+        found = self.measure_groups(np.arange(count), max(images // count, SURVEY_PER_GROUP))
         if found.rows.size:
             return found
         parts = blocks(np.arange(read.groups.size), read.block_size)
@@ -84,7 +84,7 @@ class Surveyor:
                 "no particle is usable: each has NaN or Inf, a constant image or an unusable CTF; "
                 "check the extraction and the CTF estimation"
             )
-        return self.measure(thinned(np.flatnonzero(rejection == 0), SURVEY))
+        return self.measure(thinned(np.flatnonzero(rejection == 0), images))
 
     def measure_groups(self, groups: np.ndarray, count: int) -> Measures:
         """Measure up to `count` images from all through each of these optics groups."""

@@ -139,7 +139,11 @@ class Sample:
         return np.flatnonzero(np.isin(rows, self.rows))
 
     def map(
-        self, work: Callable[[np.ndarray, Batch], Result], rows: np.ndarray, disc: FourierDisc
+        self,
+        work: Callable[[np.ndarray, Batch], Result],
+        rows: np.ndarray,
+        disc: FourierDisc,
+        size: int = BLOCK,
     ) -> Iterator[Result]:
         """Like `Preparation.map`, for `rows` that this rank holds. It follows moved origins."""
 
@@ -153,7 +157,7 @@ class Sample:
             )
             return work(part, batch)
 
-        return self.pool.map(task, blocks(np.arange(len(rows)), BLOCK))
+        return self.pool.map(task, blocks(np.arange(len(rows)), size))
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Join every rank's per-particle `values`, in the order of `all_rows`."""

@@ -27,9 +27,11 @@ OUTLIER_POWER = 1.5  # times the typical; a stronger image counts as that much n
 class Survey:
     """The same on every rank."""
 
-    def __init__(self, read: Reader, diameter: float, pool: Pool, filaments: bool) -> None:
+    def __init__(
+        self, read: Reader, diameter: float, pool: Pool, filaments: bool, images: int
+    ) -> None:
         surveyor = Surveyor(read, diameter, pool)
-        found = surveyor.first_look()
+        found = surveyor.first_look(images)
         masked, mask = _earlier_mask(read, found)
         if mask is not None:
             read.expect_mask(mask, masked)

@@ -19,6 +19,7 @@ from ..operators.fourier import FourierDisc, power
 from ..operators.kernels.images import whiten
 from ..operators.packing import padded_phase_terms, transformed
 from ..parallel.pool import Pool, Result, blocks
+from .measures import SURVEY
 from .reading import Reader
 from .survey import Survey
 
@@ -44,7 +45,12 @@ class Preparation:
     """Surveys a set, then prepares any of its particles on demand."""
 
     def __init__(
-        self, particles: Particles, diameter: float, pool: Pool, filaments: bool = False
+        self,
+        particles: Particles,
+        diameter: float,
+        pool: Pool,
+        filaments: bool = False,
+        surveyed: int = SURVEY,
     ) -> None:
         self.particles = particles
         self.diameter = diameter
@@ -54,7 +60,7 @@ class Preparation:
         self.disc = self.read.disc
         self.block_size = self.read.block_size
         self.origins = self.read.origins
-        self._survey = Survey(self.read, diameter, pool, filaments)
+        self._survey = Survey(self.read, diameter, pool, filaments, surveyed)
         self.noise = self._survey.noise.variance
         self.polarity = self._survey.polarity
         self.repairs = self._survey.repairs

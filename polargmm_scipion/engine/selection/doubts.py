@@ -8,7 +8,7 @@ import numpy as np
 
 from ..results import Classification
 from .reasons import IN_DOUBT
-from .verdicts import DOUBTFUL
+from .verdicts import HIGHEST_UNSURE
 
 
 def doubted(result: Classification, sentences: list[str]) -> Classification:
@@ -19,7 +19,7 @@ def doubted(result: Classification, sentences: list[str]) -> Classification:
         sure = classes.verdicts == "keep"
         classes = replace(
             classes,
-            scores=np.minimum(classes.scores, DOUBTFUL),
+            scores=np.minimum(classes.scores, HIGHEST_UNSURE),
             verdicts=np.where(sure, "unsure", classes.verdicts),
             reasons=np.where(sure, IN_DOUBT, classes.reasons),
         )

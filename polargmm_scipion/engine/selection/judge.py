@@ -72,7 +72,7 @@ class Judge:
 
     def _learn(self) -> None:
         evidence = self.evidence
-        candidates = evidence.has_signal.copy()
+        candidates = evidence.has_signal
         if not candidates.any():  # the signal is spread too thinly for any one class to show it
             candidates = evidence.sizes > 0
         if evidence.filaments:
@@ -94,8 +94,9 @@ class Judge:
         self.findings = examine(evidence, objects, labels, self._scorer.chances)
 
         selected = self.findings.selected
-        if selected.any():
-            self._set_views(selected & objects.views if selected[objects.views].any() else selected)
+        views = selected & objects.views if selected[objects.views].any() else selected
+        if views.any() and not np.array_equal(views, self._views):
+            self._set_views(views)
 
     def _set_views(self, views: np.ndarray) -> None:
         self._views = views

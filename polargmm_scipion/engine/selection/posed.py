@@ -44,6 +44,24 @@ class PosedLikelihood:
 
     def __call__(self, picks: MatchedPicks) -> tuple[np.ndarray, np.ndarray]:
         """Return each pick's log-likelihoods against white noise: as whole, and as broken."""
+        common, weighted, energy = self._terms(picks)
+        whole = over_contrasts(inner(weighted, picks.expected), energy, *self._contrast)
+        part_energies = energy[:, None] * self._part_shares[picks.labels]
+        part_products = self._references.part_products(picks, weighted)
+        parts = over_contrasts(part_products, part_energies, *self._contrast)
+        broken = np.logaddexp.reduce(parts, axis=1) - np.log(parts.shape[1])
+        return common + whole, common + broken
+
+    def as_whole(self, picks: MatchedPicks) -> np.ndarray:
+        """Return the first of those alone, which is far cheaper."""
+        common, weighted, energy = self._terms(picks)
+        return common + over_contrasts(inner(weighted, picks.expected), energy, *self._contrast)
+
+    def _terms(self, picks: MatchedPicks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the log-likelihoods without a reference, and what a reference's part needs.
+
+        That is the images over the residual's covariance, and the references' energies under it.
+        """
         density = self._density
         image = picks.aligned
         reference = picks.expected
@@ -56,12 +74,7 @@ class PosedLikelihood:
         means, variances = density.spread(picks.transfers)
         weighted = density.from_axes((density.to_axes(image) - means) / variances)
         energy = (power(density.to_axes(reference)) / variances).sum(axis=1)
-        whole = over_contrasts(inner(weighted, reference), energy, *self._contrast)
-        part_energies = energy[:, None] * self._part_shares[picks.labels]
-        part_products = self._references.part_products(picks, weighted)
-        parts = over_contrasts(part_products, part_energies, *self._contrast)
-        broken = np.logaddexp.reduce(parts, axis=1) - np.log(parts.shape[1])
-        return common + whole, common + broken
+        return common, weighted, energy
 
     def residual_power(self, picks: MatchedPicks) -> np.ndarray:
         """Return the power of each pick's residual, over that of a typical particle's."""

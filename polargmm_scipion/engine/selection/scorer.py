@@ -110,7 +110,7 @@ class ParticleScorer:
         """Return the (picks, 3) log-likelihoods of VIEW, BROKEN and RIVAL."""
         rival = np.full(len(picks.labels), -np.inf)
         if rivals is not None and (some := np.isfinite(rivals.evidence)).any():
-            rival[some], _ = self.posed(take(rivals, some))
+            rival[some] = self.posed.as_whole(take(rivals, some))
         return np.column_stack([*self.posed(picks), rival])
 
     def _log_ratios(self, picks: MatchedPicks, posed_ratios: np.ndarray) -> np.ndarray:

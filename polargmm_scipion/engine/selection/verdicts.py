@@ -11,9 +11,10 @@ from .evidence import PICKING_GAIN, ClassEvidence
 from .molecules import FEWEST_FOR_A_SPREAD, Objects
 from .scorer import PARTICLES, Kind, particle_scores
 
-SELECTED = 0.5  # the score from which a class is unsure
+SELECTED = 0.5  # the grade from which a class is unsure
 KEEP = 0.75  # and that from which it is kept
-DOUBTFUL = 0.74  # the highest score of a class that is in doubt
+HIGHEST_UNSURE = 0.74
+HIGHEST_JUNK = 0.49
 #: A class stays, however much junk it has drawn, if this share of its members show its view. They
 #: would fit no other class. Up to 0.27 of a class of lumps seem to.
 LEAST_VIEW_SHARE = 1 / 3
@@ -78,13 +79,14 @@ def pronounce(findings: Findings, labels: np.ndarray, scores: np.ndarray) -> Ver
         [reasons.EMPTY, reasons.TOO_FEW, reasons.MIXED],
         findings.reasons,
     )
-    kept = undoubted & (stated == findings.reasons)
-    values = purities.clip(SELECTED * selected, np.select([kept, selected], [1, DOUBTFUL], 0.49))
+    is_sure = undoubted & (stated == findings.reasons)
+    highest = np.select([is_sure, selected], [1, HIGHEST_UNSURE], HIGHEST_JUNK)
+    grades = purities.clip(SELECTED * selected, highest)
     molecules = np.zeros(count, int)
     molecules[selected] = _largest_first(findings.molecules[selected], sizes[selected])
     return Verdicts(
-        scores=values.round(3),
-        verdicts=np.select([kept, selected], ["keep", "unsure"], "junk"),
+        scores=grades.round(3),
+        verdicts=np.select([is_sure, selected], ["keep", "unsure"], "junk"),
         reasons=stated,
         molecules=molecules,
     )
