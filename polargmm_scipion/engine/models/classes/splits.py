@@ -167,7 +167,8 @@ def _two_means(sample: Sample, labels: np.ndarray, classes: int, places: np.ndar
     for _ in range(CUTTING_STEPS):
         cuts = (mean(upper) + mean(~upper)) / 2
         upper = places > cuts[labels]
-    is_majority = class_totals(sample, labels, classes, upper - 0.5) > 0
+    upper_sizes = class_totals(sample, labels, classes, upper)
+    is_majority = upper_sizes > class_totals(sample, labels, classes, ~upper)
     return upper != is_majority[labels]
 
 
