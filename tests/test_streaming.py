@@ -9,7 +9,7 @@ from polargmm_scipion.engine.results import Classes
 from polargmm_scipion.streaming.change import find_change
 from polargmm_scipion.streaming.class_ids import continued_ids
 from polargmm_scipion.streaming.progress import Assigned, Progress
-from polargmm_scipion.streaming.rounds import safe
+from polargmm_scipion.streaming.state import State
 from polargmm_scipion.streaming.timeline import Timeline, effective_views
 
 from .report.runs import known_result
@@ -54,10 +54,14 @@ def test_only_classes_that_earn_much_more_on_their_own_are_a_change(result):
 def test_a_doubtful_pick_waits_for_the_last_fit_and_a_former_duplicate_for_ever(result):
     ids = np.arange(400)
     result.particles.scores[:10] = 0.7
-    done = Progress("", 1, 400, False, ids, result.particles, copies=np.array([399]))
-    assert np.flatnonzero(~safe(done, result, done.particles)).tolist() == [*range(10), 399]
-    last = replace(done, final=True)
-    assert np.flatnonzero(~safe(last, result, done.particles)).tolist() == [399]
+    found = result.particles
+    done = Progress(key="", fit=1, fitted=400, final=False, ids=ids, found=found, copies=ids[-1:])
+
+    def waiting(progress):
+        return ids[~State(progress, result).safe(done.particles)].tolist()
+
+    assert waiting(done) == [*range(10), 399]
+    assert waiting(replace(done, final=True)) == [399]
 
 
 def test_views_count_by_how_even_they_are(result):

@@ -20,28 +20,56 @@ class BadStack(NamedTuple):
     ids: np.ndarray  # of the particles that were asked of it
 
 
-def bad_stacks(table: SetTable, ids: np.ndarray) -> list[BadStack]:
-    """Return the stacks of these particles that are missing, damaged, short or of an odd box."""
-    items = table.read(*LOCATION, only=ids)
-    if not len(items["id"]):
-        return []
-    names, indices = locate(items)
-    rows_of: dict[str, list[int]] = {}
-    for row, name in enumerate(names):
-        rows_of.setdefault(name, []).append(row)
-    causes: dict[str, str] = {}
-    boxes: dict[str, int] = {}
-    for name, rows in rows_of.items():
-        try:
-            images = StackImages([open_stack(name)], np.zeros(len(rows), int), indices[rows])
-            boxes[name] = images.shape[1]
-        except InputError as error:
-            causes[name] = str(error)
-    usual = mode(boxes.values()) if boxes else 0
-    for name, box in boxes.items():
-        if box != usual:
-            causes[name] = f"{name} has a box of {box} pixels, and the others one of {usual}"
-    return [BadStack(name, cause, items["id"][rows_of[name]]) for name, cause in causes.items()]
+class Stacks:
+    """The stacks of a set. One that has been found in order is not opened again."""
+
+    def __init__(self, table: SetTable) -> None:
+        self._table = table
+        self._shapes: dict[str, tuple[int, ...]] = {}  # of those in order: (images, box, box)
+
+    def bad(self, ids: np.ndarray, reopen: bool = False) -> list[BadStack]:
+        """Return these particles' stacks that are missing, damaged, short or of an odd box."""
+        items = self._table.read(*LOCATION, only=ids)
+        if not len(items["id"]):
+            return []
+        names, indices = locate(items)
+        rows_of: dict[str, list[int]] = {}
+        for row, name in enumerate(names):
+            rows_of.setdefault(name, []).append(row)
+        causes: dict[str, str] = {}
+        for name, rows in rows_of.items():
+            is_known = name in self._shapes and indices[rows].max() < self._shapes[name][0]
+            if is_known and not reopen:
+                continue
+            try:
+                self._shapes[name] = _checked_shape(name, indices[rows])
+            except InputError as error:
+                causes[name] = str(error)
+        causes.update(self._odd_boxes())
+        for name in causes:
+            self._shapes.pop(name, None)
+        return [
+            BadStack(name, causes[name], items["id"][rows])
+            for name, rows in rows_of.items()
+            if name in causes
+        ]
+
+    def _odd_boxes(self) -> dict[str, str]:
+        """Say of each stack with another box than most what is wrong. A tie favours the earlier."""
+        boxes = {name: shape[1] for name, shape in self._shapes.items()}
+        usual = mode(boxes.values()) if boxes else 0
+        return {
+            name: f"{name} has a box of {box} pixels, and the others one of {usual}"
+            for name, box in boxes.items()
+            if box != usual
+        }
+
+
+def _checked_shape(name: str, indices: np.ndarray) -> tuple[int, ...]:
+    """Raise InputError unless the stack has these images."""
+    stack = open_stack(name)
+    StackImages([stack], np.zeros(len(indices), int), indices)
+    return stack.shape
 
 
 def without(ids: np.ndarray, stacks: list[BadStack]) -> np.ndarray:
@@ -58,6 +86,8 @@ class Arrivals:
 
     def __init__(self, table: SetTable, taken: np.ndarray, patience: float) -> None:
         """A stack that cannot be read is given `patience` seconds, as it may still be written."""
+        self.stacks = Stacks(table)
+        self.stacks.bad(taken)  # they decide which box is the usual one
         self._table = table
         self._patience = patience
         self._seen = np.sort(taken)
@@ -71,7 +101,7 @@ class Arrivals:
 
     def look(self) -> None:
         unsettled = np.concatenate([self.waiting, self.overdue, self._new_ids()])
-        bad = bad_stacks(self._table, unsettled)
+        bad = self.stacks.bad(unsettled)
         now = time.monotonic()
         self._bad_since = {stack.name: self._bad_since.get(stack.name, now) for stack in bad}
         overdue = [stack for stack in bad if now - self._bad_since[stack.name] >= self._patience]

@@ -86,13 +86,9 @@ class Progress:
         present = self.ids[self.found.duplicate]
         return present if self.copies is None else np.union1d(self.copies, present)
 
-    def latest(self, count: int) -> Assigned:
-        return self.particles.take(slice(len(self.ids) - count, None))
-
-    def numbers(self, count: int) -> np.ndarray:
-        """Return the ids of `count` classes. Those that a refit has added follow the others."""
-        known = np.zeros(0, int) if self.class_ids is None else self.class_ids
-        return np.r_[known, known.max(initial=0) + 1 + np.arange(count - len(known))]
+    def since(self, earlier: Progress) -> Assigned:
+        """Return the particles that have been added to an `earlier` progress."""
+        return self.particles.take(slice(len(earlier.ids), None))
 
     def extended(self, new: Assigned) -> Progress:
         ids, found = self.particles.joined(new)

@@ -13,22 +13,23 @@ from typing import Any, Callable, NamedTuple
 
 import numpy as np
 
-from ..engine import Classification, Settings
+from ..engine import Classification, Model, Settings
 from ..engine.columns import thinned
-from ..io import load_result, save_model
+from ..io import save_model
 from ..job.files import JobFiles
 from .change import Change, find_change, trial_classes, trial_size
 from .class_ids import continued_ids
+from .pace import Pace
 from .progress import Assigned, Progress
+from .state import State, fit_job
 
-#: From this particle score on, a later fit seldom changes the verdict.
-SAFE_SCORE = 0.9
 #: Of the set: changed particles wait until they are this many, since a fit sees only a sample.
 LEAST_CHANGED_SHARE = 1 / 20
 
 
 class Round(NamedTuple):
-    progress: Progress  # with the new particles
+    state: State  # with the new particles
+    new: Assigned
     judged: Assigned  # the new ones or, after a fit, all, as the latest classes see them
     is_fit: bool
 
@@ -36,115 +37,161 @@ class Round(NamedTuple):
 @dataclass(frozen=True)
 class Rounds:
     folder: Path  # of all the jobs
+    key: str  # the input and the options
     settings: Settings
-    references: Path | None  # the user's
-    growth: float  # from one fit to the next
-    #: Classifies some ids in a job's folder, with some options changed.
-    run: Callable[..., Assigned]
+    pace: Pace
+    #: Classifies some ids in a job's folder, with some options changed. It keeps their order.
+    run: Callable[..., Classification]
     #: Likewise, but returns None if the job fails.
-    attempt: Callable[..., Assigned | None]
+    attempt: Callable[..., Classification | None]
     #: Hears of a change, with the number of the new particles and that of the fit.
     notify: Callable[[Change, int, int], None]
+    references: Path | None = None  # the user's
+    reference_ids: np.ndarray | None = None  # if the classes are to have them
 
-    def first(self, key: str, ids: np.ndarray, class_ids: np.ndarray | None) -> Round:
-        """`class_ids` are those of the references, if the classes are to have them."""
-        judged = self.run(fit_job(self.folder, 1), ids, references=self.references)
-        progress = Progress(key, 1, len(ids), False, *judged, class_ids, began=time.time())
-        return Round(progress, judged, is_fit=True)
+    def next(self, state: State | None, ids: np.ndarray) -> Round | None:
+        """Classify new particles. Return None if they are postponed to a later round."""
+        if state is None:
+            return self._first(ids)
+        done = state.progress
+        if not self.pace.calls_for_refit(done, len(ids)):
+            return self._update(state, ids, fewest_changed=LEAST_CHANGED_SHARE * len(done.ids))
+        sample = self._assign(state.fit, thinned(ids, trial_size(done.fitted)))
+        change = None if sample is None else self._notice_change(state, sample, len(ids))
+        return self._refit(state, ids, change)
 
-    def next(self, done: Progress, ids: np.ndarray, closing: bool = False) -> Round | None:
-        """Assign new particles to the classes, or refit those. Return None if they are to wait."""
-        fit = fit_result(self.folder, done)
-        has_grown = self.has_grown(done, len(ids)) and not closing
-        tried = thinned(ids, trial_size(done.fitted))
-        assigned = self._assign(fit, tried if has_grown else ids)
-        change = None if assigned is None else self._change(fit, assigned.only(tried))
-        if change is not None:
-            self.notify(change, len(ids), done.fit)
-        are_enough = closing or len(ids) >= LEAST_CHANGED_SHARE * len(done.ids)
-        if has_grown or (change is not None and are_enough):
-            return self._refit(done, fit, ids, change)
-        if assigned is None or change is not None:
-            return None
-        return Round(done.extended(assigned), assigned, is_fit=False)
+    def with_last_batch(self, state: State, ids: np.ndarray) -> State:
+        """Add the particles that came as the input closed, unless their job fails.
 
-    def last(self, done: Progress, ids: np.ndarray) -> Progress:
-        """Fit afresh to the particles that are `done` and to these further ones."""
+        Growth brings no refit now, as the last fit follows.
+        """
+        outcome = self._update(state, ids, fewest_changed=0) if len(ids) else None
+        return state if outcome is None else outcome.state
+
+    def last(self, state: State | None, ids: np.ndarray) -> State:
+        """Fit afresh to the particles so far, and to those of `ids` that are not among them."""
+        if state is None:
+            only = self._first(ids).state
+            return State(replace(only.progress, final=True), only.fit)
+        done = state.progress
         number = done.fit + 1
-        ids = np.r_[done.ids, ids]
-        found = self.run(fit_job(self.folder, number), ids, references=self.references).found
-        last = replace(done, fit=number, fitted=len(ids), ids=ids, found=found)
-        if not self.settings.align_only:
-            class_ids = continued_ids(
-                old_labels=done.found.labels,
-                old_ids=done.numbers(len(fit_result(self.folder, done).classes.sizes)),
-                labels=found.labels[: len(done.ids)],
-                count=len(fit_result(self.folder, last).classes.sizes),
-            )
-            last = replace(last, class_ids=class_ids)
-        return replace(last, classes_file=f"classes2D-{number:03d}.sqlite", copies=done.all_copies)
+        everyone = np.r_[done.ids, np.setdiff1d(ids, done.ids)]
+        fit = self.run(fit_job(self.folder, number), everyone, references=self.references)
+        progress = replace(
+            done,
+            fit=number,
+            fitted=len(everyone),
+            final=True,
+            ids=everyone,
+            found=fit.particles,
+            class_ids=self._continued_ids(state, fit),
+            classes_file=f"classes2D-{number:03d}.sqlite",
+            copies=done.all_copies,
+        )
+        return State(progress, fit)
 
-    def has_grown(self, done: Progress, count: int) -> bool:
-        """Tell whether `count` new particles call for a refit."""
-        return len(done.ids) + count >= done.fitted * self.growth
+    def _first(self, ids: np.ndarray) -> Round:
+        fit = self.run(fit_job(self.folder, 1), ids, references=self.references)
+        progress = Progress(
+            key=self.key,
+            fit=1,
+            fitted=len(ids),
+            final=False,
+            ids=ids,
+            found=fit.particles,
+            class_ids=self.reference_ids,
+            began=time.time(),
+        )
+        new = progress.particles
+        return Round(State(progress, fit), new, judged=new, is_fit=True)
+
+    def _update(self, state: State, ids: np.ndarray, fewest_changed: float) -> Round | None:
+        """Assign new particles to the classes. If they have changed, refit or postpone."""
+        new = self._assign(state.fit, ids)
+        if new is None:
+            return None
+        change = self._notice_change(state, new, len(ids))
+        if change is None:
+            grown = State(state.progress.extended(new), state.fit)
+            return Round(grown, new, judged=new, is_fit=False)
+        if len(ids) < fewest_changed:
+            return None
+        return self._refit(state, ids, change)
+
+    def _refit(self, state: State, ids: np.ndarray, change: Change | None) -> Round:
+        done = state.progress
+        number = done.fit + 1
+        job = fit_job(self.folder, number)
+        everyone = np.r_[done.ids, ids]
+        model = state.fit.model
+        if change is not None:
+            model = change.added_to(model, new_share=len(ids) / len(everyone))
+        fit = self.run(
+            job,
+            everyone,
+            references=self._save_start(job, model),
+            keep_numbers=not self.settings.align_only,
+            **_geometry(state.fit),
+        )
+        judged = Assigned(everyone, fit.particles)
+        new = judged.only(ids)
+        progress = replace(done.extended(new), fit=number, fitted=len(everyone))
+        return Round(State(progress, fit), new, judged, is_fit=True)
 
     def _assign(self, fit: Classification, ids: np.ndarray) -> Assigned | None:
         job = JobFiles(self.folder / "update")
-        options = {**self._from(job, fit), "classes": None, "band_limit": fit.band_limit}
-        return self.attempt(job, ids, **options, align_only=True)
-
-    def _change(self, fit: Classification, new: Assigned) -> Change | None:
-        """Fixed references may be crude on purpose, and the paper's model has no such evidence."""
-        new = new.take(new.found.labels >= 0)
-        if self.settings.align_only or self.settings.model == "polar" or not len(new.ids):
-            return None
-        job = JobFiles(self.folder / "trial")
-        trial = self.attempt(
+        result = self.attempt(
             job,
-            new.ids,
-            classes=trial_classes(self.settings.classes, len(new.ids)),
-            diameter=fit.diameter,
-            max_shift=fit.max_shift,
+            ids,
+            references=self._save_start(job, fit.model),
+            align_only=True,
+            classes=None,
+            band_limit=fit.band_limit,
+            **_geometry(fit),
         )
-        if trial is None:
+        return None if result is None else Assigned(ids, result.particles)
+
+    def _notice_change(self, state: State, assigned: Assigned, count: int) -> Change | None:
+        """Test `count` new particles for a change, given all or some of them as `assigned`."""
+        # Fixed references may be crude on purpose, and the paper's model has no such evidence.
+        if self.settings.align_only or self.settings.model == "polar":
             return None
-        return find_change(trial.within(load_result(job.out / "result.npz")), new.found)
+        sample = assigned.only(thinned(assigned.ids, trial_size(state.progress.fitted)))
+        usable = sample.take(sample.found.labels >= 0)
+        if not len(usable.ids):
+            return None
+        trial = self.attempt(
+            JobFiles(self.folder / "trial"),
+            usable.ids,
+            classes=trial_classes(self.settings.classes, len(usable.ids)),
+            **_geometry(state.fit),
+        )
+        change = None if trial is None else find_change(trial, usable.found)
+        if change is not None:
+            self.notify(change, count, state.progress.fit)
+        return change
 
-    def _refit(
-        self, done: Progress, fit: Classification, ids: np.ndarray, change: Change | None
-    ) -> Round:
-        job = fit_job(self.folder, done.fit + 1)
-        everyone = np.r_[done.ids, ids]
-        options = self._from(job, fit, change, len(ids) / len(everyone))
-        judged = self.run(job, everyone, **options, keep_numbers=not self.settings.align_only)
-        progress = replace(done.extended(judged.only(ids)), fit=done.fit + 1, fitted=len(everyone))
-        return Round(progress, judged, is_fit=True)
+    def _save_start(self, job: JobFiles, model: Model) -> Path | None:
+        """Return the file of the classes that a job starts from. Fixed references stay."""
+        if self.settings.align_only:
+            return self.references
+        path = job.folder / "references.npz"
+        job.folder.mkdir(exist_ok=True)
+        save_model(path, model)
+        return path
 
-    def _from(
-        self, job: JobFiles, fit: Classification, change: Change | None = None, new_share: float = 0
-    ) -> dict[str, Any]:
-        """Return the options of a job that starts from the classes of `fit`."""
-        references = self.references
-        if not self.settings.align_only:
-            references = job.folder / "references.npz"
-            job.folder.mkdir(exist_ok=True)
-            save_model(references, change.added_to(fit.model, new_share) if change else fit.model)
-        return {"references": references, "diameter": fit.diameter, "max_shift": fit.max_shift}
-
-
-def fit_job(folder: Path, number: int) -> JobFiles:
-    return JobFiles(folder / f"fit-{number:03d}")
+    def _continued_ids(self, state: State, last: Classification) -> np.ndarray | None:
+        done = state.progress
+        if self.settings.align_only:
+            return done.class_ids
+        return continued_ids(
+            old_labels=done.found.labels,
+            old_ids=state.class_ids,
+            labels=last.particles.labels[: len(done.ids)],
+            count=len(last.classes.sizes),
+        )
 
 
-def fit_result(folder: Path, done: Progress) -> Classification:
-    """Return the latest fit's own result, which has only the particles that it saw."""
-    return load_result(fit_job(folder, done.fit).out / "result.npz")
-
-
-def safe(done: Progress, fit: Classification, judged: Assigned) -> np.ndarray:
-    """Mark the `judged` particles that can be passed on for good.
-
-    A pick that was once called a duplicate never is, since the better pick may have gone already.
-    """
-    least = fit.cut if done.final else max(fit.cut, SAFE_SCORE)
-    return judged.found.among(fit.classes.selected, least) & ~np.isin(judged.ids, done.all_copies)
+def _geometry(fit: Classification) -> dict[str, Any]:
+    """Return the options that every job takes from the fit before it, and does not estimate."""
+    return {"diameter": fit.diameter, "max_shift": fit.max_shift}

@@ -2,11 +2,13 @@
 
 import os
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
 import numpy as np
+import psutil
 import pytest
 from emfacilities.protocols import ProtGoodClassesExtractor
 from pwem.objects import Micrograph
@@ -15,6 +17,7 @@ from pyworkflow.object import Set
 from pyworkflow.protocol import MODE_RESUME, getProtocolFromDb
 
 from polargmm_scipion import headless
+from polargmm_scipion.convert.arrivals import Arrivals, Stacks
 from polargmm_scipion.convert.tables import SetTable
 from polargmm_scipion.protocols import (
     ProtPolarGMMClassify2D,
@@ -102,6 +105,15 @@ def published(project, stream, expected):
     return members(stream.outputClasses)
 
 
+def kill(protocol):
+    """Unlike Scipion's Stop, leave the outputs open, so that their followers go on waiting."""
+    run = psutil.Process(protocol.getPid())
+    for process in [run, *run.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    protocol.setPid(0)  # or the next launch would be taken for dead
+
+
 def follow_selection(project, stream, owner, count):
     """Launch Scipion's own streaming extraction of coordinates on the stream's selection."""
     micrographs = owner._createSetOfMicrographs()
@@ -180,7 +192,7 @@ def night(project):
         microscope.add(220)
         update = Path(stream._getExtraPath("update", "input.star"))
         wait_for(project, stream, lambda: "to-220" in update.read_text())
-        project.stopProtocol(stream)  # with SIGKILL, in the middle of a round
+        kill(stream)  # in the middle of a round
         stream.runMode.set(MODE_RESUME)
         assert stream.validate() == []
         project.launchProtocol(stream, force=True)
@@ -293,7 +305,7 @@ def test_its_plots_follow_the_run(master, project, night):
     window.close()
 
 
-def test_fixed_references_give_their_ids_and_a_map(project, classified):
+def test_fixed_references_give_their_ids_and_a_map_across_a_stop(project, classified):
     microscope = Microscope(project, simulated(count=260, views=0, ctf=True))
     stream = new(
         project,
@@ -311,6 +323,14 @@ def test_fixed_references_give_their_ids_and_a_map(project, classified):
         first = published(project, stream, ids(0, 100))
         wait_for(project, stream, stream.mapSummary.hasValue)
         assert "no map could be made" in stream.summary()[-1]
+
+        project.stopProtocol(stream)
+        selected = SetTable.of(stream.outputSelected)
+        assert not selected.is_growing()
+        stream.runMode.set(MODE_RESUME)
+        project.launchProtocol(stream)
+        wait_for(project, stream, selected.is_growing)  # before any new particle comes
+
         microscope.add(260, Set.STREAM_CLOSED)
         wait_for(project, stream, stream.isFinished)
     finally:
@@ -319,3 +339,26 @@ def test_fixed_references_give_their_ids_and_a_map(project, classified):
     assert set(first) | set(members(stream.outputClasses)) <= stored_ids(classified.outputAverages)
     assert stream.outputVolume.getDim() == (32, 32, 32)
     assert stream.summary()[-1].startswith("From 260 picks: The map is")
+
+
+def test_a_stack_of_another_box_is_rejected_even_if_it_arrives_alone(project):
+    microscope = Microscope(project, simulated(count=30))
+    microscope.add(10)
+    arrivals = Arrivals(SetTable.of(microscope.source.get()), id_of(np.arange(10)), patience=0)
+    mrcfile.write(microscope.extract(20), np.ones((10, 48, 48), np.float32), overwrite=True)
+    microscope.announce()
+    arrivals.look()
+    assert (set(arrivals.overdue), len(arrivals.readable)) == (ids(10, 20), 0)
+
+
+def test_a_stack_in_order_is_opened_again_only_on_request(project):
+    microscope = Microscope(project, simulated(count=10))
+    stack = microscope.extract(10)
+    microscope.announce()
+    stacks = Stacks(SetTable.of(microscope.source.get()))
+    everyone = id_of(np.arange(10))
+    assert not stacks.bad(everyone)
+    stack.unlink()
+    assert not stacks.bad(everyone)
+    assert [bad.name for bad in stacks.bad(everyone, reopen=True)] == [str(stack)]
+    assert [bad.name for bad in stacks.bad(everyone)] == [str(stack)]
