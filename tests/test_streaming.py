@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.engine.results import Classes
-from polargmm_scipion.streaming.change import find_change
+from polargmm_scipion.streaming.change import find_change, find_takeover
 from polargmm_scipion.streaming.class_ids import continued_ids
 from polargmm_scipion.streaming.progress import Assigned, Progress
 from polargmm_scipion.streaming.state import State
@@ -49,6 +49,34 @@ def test_only_classes_that_earn_much_more_on_their_own_are_a_change(result):
 
     result.classes.selected[[0, 2]] = False  # new junk is no new specimen
     assert change(-2, 20, 5, 20) is None
+
+
+def test_a_class_is_taken_over_only_if_late_particles_have_driven_out_its_members(result):
+    published = np.arange(200) // 50
+    done = Progress(
+        key="",
+        fit=1,
+        fitted=200,
+        final=False,
+        ids=np.arange(200),
+        found=replace(result.particles, labels=published),
+    )
+
+    def takeover(early, late):
+        """The refit has these labels for four groups of early particles, and of late ones."""
+        labels = np.repeat([*early, *late], 50)
+        return find_takeover(
+            done, replace(result, particles=replace(result.particles, labels=labels))
+        )
+
+    assert takeover(early=[0, 1, 3, 2], late=[0, 1, 2, 3]) is None  # all are as common as before
+    assert takeover(early=[0, 1, 2, 2], late=[0, 1, 2, 2]) is None  # a class has only emptied
+    found = takeover(early=[0, 1, 2, 2], late=[0, 1, 3, 3])
+    assert found.share == 0.5
+    np.testing.assert_array_equal(found.classes.averages, result.classes.averages[[3]])
+
+    published[150:] = 2  # so the refit has founded the class
+    assert takeover(early=[0, 1, 2, 2], late=[0, 1, 3, 3]) is None
 
 
 def test_a_doubtful_pick_waits_for_the_last_fit_and_a_former_duplicate_for_ever(result):

@@ -3,6 +3,8 @@
 A likelihood alone cannot tell, since it also falls with thick ice or a low defocus. So some of the
 new particles are classified on their own. Those trial classes rest on far fewer particles than the
 stream's, and should explain them no better.
+
+A new view of the same molecule gains too little to show in that way. It shows in the next refit.
 """
 
 from __future__ import annotations
@@ -13,6 +15,7 @@ import numpy as np
 
 from ..engine import Classification, Model
 from ..engine.results import Assignments
+from .progress import Progress
 
 #: Of the new particles, and of the particles that the stream's classes were fitted on, at most.
 TRIAL_PARTICLES = 1000
@@ -24,6 +27,10 @@ LEAST_GAIN = 2.0
 LEAST_RELATIVE_GAIN = 1 / 2
 #: Of the trial's recommended particles: with so many in new classes, the particles have changed.
 CHANGED_SHARE = 1 / 4
+#: A class shows a late view if it is this many times as common among the particles that came after
+#: the previous fit as among those before, and has so many of them that this is no chance.
+LATE_VIEW_RATIO = 5
+FEWEST_IN_A_LATE_VIEW = 20
 
 
 @dataclass(frozen=True)
@@ -65,9 +72,36 @@ def find_change(trial: Classification, assigned: Assignments) -> Change | None:
     share = np.count_nonzero(is_new[labels[trial.kept]]) / max(np.count_nonzero(trial.kept), 1)
     if share < CHANGED_SHARE:
         return None
-    classes = Model(
-        averages=trial.classes.averages[is_new],
-        pixel_size=trial.average_pixel_size,
-        proportions=sizes[is_new] / sizes.sum(),
+    return Change(share, _some_classes(trial, is_new, sizes))
+
+
+def find_takeover(done: Progress, refit: Classification) -> Change | None:
+    """Find the recommended classes that a late view has taken from their published members.
+
+    The `refit` has the particles that are `done`, and then new ones. Here all that the previous
+    fit did not see count as new.
+    """
+    labels = refit.particles.labels
+    count = len(refit.classes.sizes)
+
+    def sizes(of: np.ndarray) -> np.ndarray:
+        return np.bincount(of[of >= 0], minlength=count)
+
+    published = done.found.labels
+    stayed = published == labels[: len(published)]
+    is_deserted = sizes(published[stayed]) < sizes(published) / 2
+    early = sizes(labels[: done.fitted])
+    late = sizes(labels[done.fitted :])
+    is_late = late * early.sum() >= LATE_VIEW_RATIO * early * late.sum()
+    is_taken = refit.classes.selected & is_deserted & is_late & (late >= FEWEST_IN_A_LATE_VIEW)
+    if not is_taken.any():
+        return None
+    return Change(late[is_taken].sum() / late.sum(), _some_classes(refit, is_taken, late))
+
+
+def _some_classes(result: Classification, chosen: np.ndarray, sizes: np.ndarray) -> Model:
+    return Model(
+        averages=result.classes.averages[chosen],
+        pixel_size=result.average_pixel_size,
+        proportions=sizes[chosen] / sizes.sum(),
     )
-    return Change(share, classes)

@@ -17,7 +17,7 @@ from ..engine import Classification, Model, Settings
 from ..engine.columns import thinned
 from ..io import save_model
 from ..job.files import JobFiles
-from .change import Change, find_change, trial_classes, trial_size
+from .change import Change, find_change, find_takeover, trial_classes, trial_size
 from .class_ids import continued_ids
 from .pace import Pace
 from .progress import Assigned, Progress
@@ -119,20 +119,29 @@ class Rounds:
         return self._refit(state, ids, change)
 
     def _refit(self, state: State, ids: np.ndarray, change: Change | None) -> Round:
+        """Fit the classes, and those of a `change`, to the particles so far and to new ones."""
         done = state.progress
         number = done.fit + 1
         job = fit_job(self.folder, number)
         everyone = np.r_[done.ids, ids]
+
+        def fit_from(start: Model) -> Classification:
+            return self.run(
+                job,
+                everyone,
+                references=self._save_start(job, start),
+                keep_numbers=not self.settings.align_only,
+                **_geometry(state.fit),
+            )
+
         model = state.fit.model
         if change is not None:
             model = change.added_to(model, new_share=len(ids) / len(everyone))
-        fit = self.run(
-            job,
-            everyone,
-            references=self._save_start(job, model),
-            keep_numbers=not self.settings.align_only,
-            **_geometry(state.fit),
-        )
+        fit = fit_from(model)
+        # A published class must go on showing its members, so a late view needs a further one.
+        if (takeover := find_takeover(done, fit)) is not None:
+            fit = fit_from(takeover.added_to(model, new_share=1 - done.fitted / len(everyone)))
+
         judged = Assigned(everyone, fit.particles)
         new = judged.only(ids)
         progress = replace(done.extended(new), fit=number, fitted=len(everyone))

@@ -317,7 +317,9 @@ def test_fixed_references_give_their_ids_and_a_map_across_a_stop(project, classi
         **QUICK,
         **PACE,
     )
-    microscope.add(100)
+    microscope.extract(90)
+    lost = microscope.extract(100)
+    microscope.announce()
     project.launchProtocol(stream)
     try:
         first = published(project, stream, ids(0, 100))
@@ -331,12 +333,14 @@ def test_fixed_references_give_their_ids_and_a_map_across_a_stop(project, classi
         project.launchProtocol(stream)
         wait_for(project, stream, selected.is_growing)  # before any new particle comes
 
+        lost.unlink()  # after the stream has found it in order
         microscope.add(260, Set.STREAM_CLOSED)
         wait_for(project, stream, stream.isFinished)
     finally:
         if stream.isActive():
             project.stopProtocol(stream)
     assert set(first) | set(members(stream.outputClasses)) <= stored_ids(classified.outputAverages)
+    assert stored_ids(stream.outputRejected) == ids(90, 100)
     assert stream.outputVolume.getDim() == (32, 32, 32)
     assert stream.summary()[-1].startswith("From 260 picks: The map is")
 
