@@ -4,7 +4,7 @@ A likelihood alone cannot tell, since it also falls with thick ice or a low defo
 new particles are classified on their own. Those trial classes rest on far fewer particles than the
 stream's, and should explain them no better.
 
-A new view of the same molecule gains too little to show in that way. It shows in the next refit.
+A new view of the same molecule may gain too little to show in that way. The next refit finds it.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ LEAST_RELATIVE_GAIN = 1 / 2
 #: Of the trial's recommended particles: with so many in new classes, the particles have changed.
 CHANGED_SHARE = 1 / 4
 #: A class shows a late view if it is this many times as common among the particles that came after
-#: the previous fit as among those before, and has so many of them that this is no chance.
+#: the previous fit as among those before, and has so many of them that this is no chance. Both were
+#: tried on seven simulated streams with such a view, and on beta-galactosidase without.
 LATE_VIEW_RATIO = 5
 FEWEST_IN_A_LATE_VIEW = 20
 
