@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from polargmm_scipion.engine.results import Classes
-from polargmm_scipion.streaming.change import find_change
+from polargmm_scipion.streaming.change import find_change, find_takeover
 from polargmm_scipion.streaming.class_ids import continued_ids
 from polargmm_scipion.streaming.progress import Assigned, Progress
-from polargmm_scipion.streaming.rounds import safe
+from polargmm_scipion.streaming.state import State
 from polargmm_scipion.streaming.timeline import Timeline, effective_views
 
 from .report.runs import known_result
@@ -51,13 +51,45 @@ def test_only_classes_that_earn_much_more_on_their_own_are_a_change(result):
     assert change(-2, 20, 5, 20) is None
 
 
+def test_a_class_is_taken_over_only_if_late_particles_have_driven_out_its_members(result):
+    published = np.arange(200) // 50
+    done = Progress(
+        key="",
+        fit=1,
+        fitted=200,
+        final=False,
+        ids=np.arange(200),
+        found=replace(result.particles, labels=published),
+    )
+
+    def takeover(early, late):
+        """The refit has these labels for four groups of early particles, and of late ones."""
+        labels = np.repeat([*early, *late], 50)
+        return find_takeover(
+            done, replace(result, particles=replace(result.particles, labels=labels))
+        )
+
+    assert takeover(early=[0, 1, 3, 2], late=[0, 1, 2, 3]) is None  # all are as common as before
+    assert takeover(early=[0, 1, 2, 2], late=[0, 1, 2, 2]) is None  # a class has only emptied
+    found = takeover(early=[0, 1, 2, 2], late=[0, 1, 3, 3])
+    assert found.share == 0.5
+    np.testing.assert_array_equal(found.classes.averages, result.classes.averages[[3]])
+
+    published[150:] = 2  # so the refit has founded the class
+    assert takeover(early=[0, 1, 2, 2], late=[0, 1, 3, 3]) is None
+
+
 def test_a_doubtful_pick_waits_for_the_last_fit_and_a_former_duplicate_for_ever(result):
     ids = np.arange(400)
     result.particles.scores[:10] = 0.7
-    done = Progress("", 1, 400, False, ids, result.particles, copies=np.array([399]))
-    assert np.flatnonzero(~safe(done, result, done.particles)).tolist() == [*range(10), 399]
-    last = replace(done, final=True)
-    assert np.flatnonzero(~safe(last, result, done.particles)).tolist() == [399]
+    found = result.particles
+    done = Progress(key="", fit=1, fitted=400, final=False, ids=ids, found=found, copies=ids[-1:])
+
+    def waiting(progress):
+        return ids[~State(progress, result).safe(done.particles)].tolist()
+
+    assert waiting(done) == [*range(10), 399]
+    assert waiting(replace(done, final=True)) == [399]
 
 
 def test_views_count_by_how_even_they_are(result):
