@@ -1,4 +1,4 @@
-"""Compare this checkout with a git revision: time, memory and quality, side by side.
+"""Compare this checkout with a git revision: time, memory and accuracy, side by side.
 
     python benchmarks/compare.py HEAD
     python benchmarks/compare.py 8a62e94 --sets dirty large --threads 2
@@ -177,7 +177,7 @@ def print_quality(results: Results, truths: dict[str, Job] | None) -> None:
         found = [figures(name, out) for _, out in rounds]
         middle = {figure: median(each[figure] for each in found) for figure in names}
         rows.append([name, version, *harness.cells(middle, names)])
-    title = "Quality; resolution is the median that the classes claim, in Å"
+    title = "Accuracy; resolution is the median that the classes claim, in Å"
     harness.print_table(title, ["set", "version", *names], rows)
 
 

@@ -119,7 +119,7 @@ def evaluate(data: Dataset, result: Path) -> dict[str, float]:
 
 
 def score(yardstick: Path, data: Dataset, *files: object) -> dict[str, float]:
-    """Return what the yardstick's own scorer makes of a STAR file, its averages and options."""
+    """Return the accuracy that the yardstick measures for a STAR file, averages and options."""
     return json.loads(run([sys.executable, yardstick / "score.py", data.folder, *files]).output)
 
 

@@ -1,4 +1,4 @@
-"""Score default settings on the yardstick's sets, beside RELION 5's figures for them.
+"""Measure the default settings' accuracy on the yardstick's sets, beside RELION 5's.
 
     python benchmarks/quality.py YARDSTICK --work SETS
     python benchmarks/quality.py YARDSTICK --work SETS --sets paper --models polar marginal

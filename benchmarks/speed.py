@@ -35,7 +35,7 @@ def main() -> None:
         "--flags", help="as in --flags='--classes 20 --diameter 180 --max-shift 30'"
     )
     parser.add_argument("--count", type=harness.positive, default=5000, help="to simulate: 5000")
-    parser.add_argument("--yardstick", type=harness.absolute, help="score with its score.py")
+    parser.add_argument("--yardstick", type=harness.absolute, help="measure with its score.py")
     parser.add_argument("--relion", metavar="PROGRAM", help="a relion_refine to compare with")
     parser.add_argument("--relion-iterations", type=harness.positive, default=25, help="25")
     parser.add_argument("--repeats", type=harness.positive, default=3, help="of our runs: 3")

@@ -61,8 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-particle-score",
         type=float,
         metavar="X",
-        help="keep the members that score this, from 0 to 1 (default: the run's cut, or 0 with "
-        "any limit)",
+        help="keep the members with at least this score, from 0 to 1 (default: the run's cut, or "
+        "0 with any limit)",
     )
     add("--add", action="append", metavar="LIST", help="classes to keep as well, whole")
     add("--drop", action="append", metavar="LIST", help="classes to leave out")
