@@ -58,7 +58,8 @@ def test_a_ring_is_not_taken_for_neighbours(hub):
     particles = Particles(noisy(np.tile(wheel, (200, 1, 1)), 0.2), 5)
     found = estimate(particles)
     assert Preparation(particles, found.diameter, Pool()).polarity == 1
-    assert found.diameter == pytest.approx(5 * 30, rel=0.2)
+    # The rim ends at 150 Å. The estimate allows for a fading edge, which a rim does not have.
+    assert 150 <= found.diameter <= 190
     assert found.unsure == bool(hub)
 
 
