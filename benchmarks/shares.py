@@ -20,10 +20,10 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, Callable, Iterator, Sequence
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import harness
 
@@ -41,6 +41,7 @@ class Meter:
         self.stage, self._cores, self._skipped, self._depth = STAGES[0], cores, 0.0, 0
 
     def run(self, arguments: list[str]) -> Meter:
+        from polargmm_scipion.engine import checkpoints
         from polargmm_scipion.engine.monitor import Monitor
         from polargmm_scipion.engine.parallel.pool import Pool
 
@@ -54,11 +55,16 @@ class Meter:
             self._begin("write" if name == "restore" else name)
 
         command = ["classify", *arguments, "--threads", str(self._cores), "--out"]
-        with patch.object(Pool, "map", self._map), patch.object(Monitor, "stage", noted):  # noqa: SIM117
-            with tempfile.TemporaryDirectory() as out, redirect_stdout(sys.stderr):
-                if status := cli.main([*command, out]):
-                    sys.exit(status)
-                self._begin("write")
+        with ExitStack() as stack:
+            stack.enter_context(patch.object(Pool, "map", self._map))
+            stack.enter_context(patch.object(Monitor, "stage", noted))
+            # A job that is over sooner writes fewer checkpoints.
+            stack.enter_context(patch.object(checkpoints, "time", Mock(monotonic=self._now)))
+            stack.enter_context(redirect_stdout(sys.stderr))
+            out = stack.enter_context(tempfile.TemporaryDirectory())
+            if status := cli.main([*command, out]):
+                sys.exit(status)
+            self._begin("write")
         return self
 
     def _now(self) -> float:
