@@ -5,6 +5,8 @@ from __future__ import annotations
 import threading
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
+from typing import Iterable
 
 import numpy as np
 
@@ -64,9 +66,9 @@ class Checksums:
 
     def _note(self, rows: np.ndarray, images: np.ndarray) -> None:
         is_new = self.values[rows] == UNREAD
-        self.merge(rows[is_new], _crcs(images if is_new.all() else images[is_new]))
+        self.merge(rows[is_new], _crcs(compress(images, is_new)))
 
 
-def _crcs(images: np.ndarray) -> np.ndarray:
+def _crcs(images: Iterable[np.ndarray]) -> np.ndarray:
     """zlib releases the interpreter lock for an image of more than 5 kB."""
     return np.array([zlib.crc32(image.data) for image in images], np.int64)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -96,20 +95,24 @@ class Surveyor:
     def measure(self, rows: np.ndarray, disc: FourierDisc | None = None) -> Measures:
         """Measure the usable images among `rows`, in the rings of `disc` if one is given."""
         pool = self.pool
-        measure_block = partial(self._block, disc or self.disc)
         places = pool.share(np.arange(rows.size))
         # A rank without a share still needs the columns' shapes.
         parts = blocks(rows[places], self.read.block_size) or [rows[:1]]
-        columns = (np.concatenate(column) for column in zip(*pool.map(measure_block, parts)))
+
+        def measure_block(index: int, raw: np.ndarray) -> Measures:
+            return self._block(disc or self.disc, parts[index], raw)
+
+        measured = self.read.ahead(measure_block, parts, pool)
+        columns = (np.concatenate(column) for column in zip(*measured))
         found = Measures._make(
             pool.assemble(column[: places.size], places, rows.size) for column in columns
         )
         return found.take(found.usable)
 
-    def _block(self, disc: FourierDisc, rows: np.ndarray) -> Measures:
+    def _block(self, disc: FourierDisc, rows: np.ndarray, raw: np.ndarray) -> Measures:
         read = self.read
         coarse = self.coarse
-        images, rejection = read(rows)
+        images, rejection = read(rows, raw)
         usable = rejection == 0
         applied = read.applied[rows, None]
         premultiplied = applied == PREMULTIPLIED

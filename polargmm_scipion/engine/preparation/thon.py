@@ -114,14 +114,16 @@ def _scores(read: Reader, ctf: Ctf, rows: np.ndarray, pool: Pool) -> _Scores | N
     disc = read.disc.cut(THON_RINGS)
     detrend = _detrending(disc)
 
-    def usable_powers(part: np.ndarray) -> np.ndarray:
-        images, rejection = read(part)
-        return windowed_powers(disc, images, read.taper)[rejection == 0]
-
     def measure(start: int) -> tuple[np.ndarray, ...]:
         """Return a pool's log spectra, its ripple at each scale, and its stated CTF² by ring."""
         members = np.sort(rows[start : start + size])
-        powers = [usable_powers(part) for part in blocks(members, read.block_size)]
+        parts = blocks(members, read.block_size)
+
+        def usable_powers(index: int, raw: np.ndarray) -> np.ndarray:
+            images, rejection = read(parts[index], raw)
+            return windowed_powers(disc, images, read.taper)[rejection == 0]
+
+        powers = list(read.ahead(usable_powers, parts, pool))
         log_powers = np.log(np.concatenate(powers) + 1e-20)
         some = ctf.take(members[:: size // 4])
         squares = some.evaluate(disc.frequencies.real, disc.frequencies.imag) ** 2
