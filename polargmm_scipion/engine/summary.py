@@ -14,6 +14,7 @@ from .columns import take
 from .estep.posteriors import Matches
 from .inputs import Particles
 from .models.class_model import ClassModel
+from .preparation.sample import Draw, Sample
 from .results import Assignments, Classes, Classification, Diagnostics
 from .run import Run
 from .selection.doubts import doubted
@@ -27,10 +28,20 @@ SHOWN_COMPONENTS = 24
 SHOWN_PARTICLES = 1500
 
 
+def shown_spectra(sample: Sample) -> np.ndarray:
+    """Return a copy of the only spectra that `summarise` needs."""
+    return sample.spectra[_shown(sample).rows]
+
+
 def summarise(
-    run: Run, model: ClassModel, judge: Judge, last_pass: LastPass, duplicate: np.ndarray
+    run: Run,
+    model: ClassModel,
+    judge: Judge,
+    last_pass: LastPass,
+    duplicate: np.ndarray,
+    spectra: np.ndarray,
 ) -> Classification:
-    """`duplicate` marks the extra picks, which are no longer in the sums."""
+    """Take the `shown_spectra`. `duplicate` marks the extra picks, which are not in the sums."""
     usable = last_pass.rejection == 0
     sizes = np.bincount(last_pass.matches.labels[usable], minlength=len(model.sizes))
     order = np.arange(len(sizes))
@@ -61,7 +72,7 @@ def summarise(
     result = Classification(
         particles=particles,
         classes=replace(classes, sizes=sizes[order], duplicates=sizes[order] - classes.sizes),
-        diagnostics=_diagnostics(model, matches),
+        diagnostics=_diagnostics(model, matches, spectra),
         pixel_size=pixel_size,
         diameter=run.diameter,
         max_shift=model.max_shift,
@@ -127,15 +138,19 @@ def _classes(
     )
 
 
-def _diagnostics(model: ClassModel, matches: Matches) -> Diagnostics:
+def _shown(sample: Sample) -> Draw:
+    return sample.locate(np.arange(len(sample.all_rows))[:SHOWN_PARTICLES])
+
+
+def _diagnostics(model: ClassModel, matches: Matches, spectra: np.ndarray) -> Diagnostics:
     sample = model.sample
     basis = model.basis
     order = np.argsort(-model.variances, kind="stable")
     shown = order[:SHOWN_COMPONENTS]
     functions = basis.synthesise(np.eye(len(basis), dtype="f4")[shown], sample.mean_weights)
 
-    rows, places, count = sample.locate(np.arange(len(sample.all_rows))[:SHOWN_PARTICLES])
-    aligned = take(matches, sample.rows[rows]).align(basis, sample.spectra, rows)
+    rows, places, count = _shown(sample)
+    aligned = take(matches, sample.rows[rows]).align(basis, spectra)
     aligned = model.pool.assemble(aligned[:, shown], places, count)
     labels = matches.labels[sample.all_rows[:count]]
 

@@ -23,7 +23,7 @@ from ..run import Run, open_run
 from ..runtime import Runtime
 from ..schedule import USUAL_ITERATIONS
 from ..selection.judge import Judge
-from ..summary import summarise
+from ..summary import shown_spectra, summarise
 
 #: By the model's name, and by whether the given classes are to stay as they are.
 CLASS_MODELS: dict[tuple[str, bool], type[ClassModel]] = {
@@ -87,6 +87,9 @@ def classify(
 
         with monitor.stage("average") as report:
             judge = Judge(model)
+            spectra = shown_spectra(model.sample)
+            if len(rows) < len(particles):  # the last pass reads the images, and needs the memory
+                del model.sample.spectra
             last_pass = LastPass(run.prepare, model, run.duplicates.copies, run.checkpointer)
             last_pass.match_and_sum(judge, report)
 
@@ -94,7 +97,7 @@ def classify(
             duplicate = run.duplicates_among(last_pass.matches, last_pass.rejection)
             last_pass.withdraw(duplicate)
             last_pass.extend_sharp_classes(duplicate)
-            result = summarise(run, model, judge, last_pass, duplicate)
+            result = summarise(run, model, judge, last_pass, duplicate, spectra)
             return replace(result, chosen_class_count=classes if is_chosen else None)
 
 
