@@ -44,6 +44,7 @@ class Meter:
         from polargmm_scipion.engine import checkpoints
         from polargmm_scipion.engine.monitor import Monitor
         from polargmm_scipion.engine.parallel.pool import Pool
+        from polargmm_scipion.engine.preparation.reading import Reader
 
         stage, self._since = Monitor.stage, self._now()
 
@@ -58,6 +59,7 @@ class Meter:
         with ExitStack() as stack:
             stack.enter_context(patch.object(Pool, "map", self._map))
             stack.enter_context(patch.object(Monitor, "stage", noted))
+            stack.enter_context(patch.object(Reader, "ahead", read_in_turn))
             # A job that is over sooner writes fewer checkpoints.
             stack.enter_context(patch.object(checkpoints, "time", Mock(monotonic=self._now)))
             stack.enter_context(redirect_stdout(sys.stderr))
@@ -87,6 +89,12 @@ class Meter:
                 heapq.heapreplace(free, finished)
                 self._skipped += self._now() - max(start, finished)
             yield result
+
+
+def read_in_turn(reader: Any, work: Callable, parts: Sequence[Any], pool: Any) -> Iterator[Any]:
+    """Read each block within its item, since threads that read ahead would escape the clock."""
+    images = reader.particles.images
+    return pool.map(lambda index: work(index, images[parts[index]]), range(len(parts)))
 
 
 @contextmanager
