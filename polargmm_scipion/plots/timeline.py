@@ -37,7 +37,7 @@ def plot_timeline(figure: Figure, timeline: Timeline) -> None:
 
     counts.plot(times, np.cumsum(timeline.picks), ".-", color=INK, label="picked")
     counts.plot(times, np.cumsum(timeline.kept), ".-", color=GREEN, label="recommended")
-    counts.legend(loc="upper left", frameon=False, fontsize=9)
+    counts.legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=2, frameon=False, fontsize=9)
     counts.set(ylabel="Particles", ylim=(0, None))
     counts.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
 
