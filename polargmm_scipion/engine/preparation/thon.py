@@ -117,14 +117,7 @@ def _scores(read: Reader, ctf: Ctf, rows: np.ndarray, pool: Pool) -> _Scores | N
     def measure(start: int) -> tuple[np.ndarray, ...]:
         """Return a pool's log spectra, its ripple at each scale, and its stated CTF² by ring."""
         members = np.sort(rows[start : start + size])
-        parts = blocks(members, read.block_size)
-
-        def usable_powers(index: int, raw: np.ndarray) -> np.ndarray:
-            images, rejection = read(parts[index], raw)
-            return windowed_powers(disc, images, read.taper)[rejection == 0]
-
-        powers = list(read.ahead(usable_powers, parts, pool))
-        log_powers = np.log(np.concatenate(powers) + 1e-20)
+        log_powers = np.log(_usable_powers(read, disc, members, pool) + 1e-20)
         some = ctf.take(members[:: size // 4])
         squares = some.evaluate(disc.frequencies.real, disc.frequencies.imag) ** 2
         ripples = _rings(some, disc.ring_frequencies)
@@ -150,6 +143,17 @@ def _scores(read: Reader, ctf: Ctf, rows: np.ndarray, pool: Pool) -> _Scores | N
         variances=np.sum(templates @ covariance * templates, axis=2) / sizes + 1e-20,
         varied=bool(np.linalg.norm(templates[STATED]) > np.linalg.norm(whole[STATED]) / 2),
     )
+
+
+def _usable_powers(read: Reader, disc: FourierDisc, rows: np.ndarray, pool: Pool) -> np.ndarray:
+    """Return the (images, rings) power spectra of the usable images among `rows`."""
+    parts = blocks(rows, read.block_size)
+
+    def powers(index: int, raw: np.ndarray) -> np.ndarray:
+        images, rejection = read(parts[index], raw)
+        return windowed_powers(disc, images, read.taper)[rejection == 0]
+
+    return np.concatenate(list(read.ahead(powers, parts, pool)))
 
 
 def _detrending(disc: FourierDisc) -> np.ndarray:
