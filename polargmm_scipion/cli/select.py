@@ -79,7 +79,8 @@ def run(args: argparse.Namespace) -> None:
     choice = _choice(args)
     check_balance(args.balance)
     finished = FinishedRun(args.folder)
-    result, figures = finished.result, Figures.of(finished.result)
+    result = finished.result
+    figures = Figures.of(result)
     if args.run_id not in (None, run_id(result)):
         raise InputError(
             f"{finished.path} holds another run than the report that this command came from; "
@@ -138,10 +139,13 @@ def _summary(
     least: np.ndarray,
     kept: np.ndarray,
 ) -> list[str]:
-    classes, count = result.classes, int(kept.sum())
-    total, extra = int(classes.sizes.sum()), int(classes.duplicates[chosen].sum())
+    classes = result.classes
+    count = int(kept.sum())
+    total = int(classes.sizes.sum())
+    extra = int(classes.duplicates[chosen].sum())
     passing = int(chosen_particles(result, chosen, min_score=least).sum())
-    low, thinned = int(classes.sizes[chosen].sum()) - extra - passing, passing - count
+    low = int(classes.sizes[chosen].sum()) - extra - passing
+    thinned = passing - count
     lines = [
         f"Chose {counted(int(chosen.sum()), 'class')}: {spell_ids(np.flatnonzero(chosen) + 1)}"
     ]
