@@ -228,7 +228,9 @@ def test_relion_runs_the_commands_even_for_dark_particles(
         "--pad 1",
     ):
         refine = re.sub(rf"{short.split()[0]} \d", short, refine)
-    assert "not a valid RELION argument" not in shell([*before, f"{refine} --auto_iter_max 1"])
+    # RELION moves its grid of poses at random, which sways a search as coarse as this one.
+    refine += " --auto_iter_max 1 --perturb 0 --random_seed 1"
+    assert "not a valid RELION argument" not in shell([*before, refine])
     refined = mrcfile.read(tmp_path / "my map/relion/map/run_it001_half1_class001.mrc")
     assert correlation(refined, -result.volume) > 0.85
 

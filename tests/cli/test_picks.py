@@ -66,7 +66,7 @@ def test_relion_takes_filaments_into_a_helical_class2d(segments, tmp_path, capsy
         "relion_refine --i out/selected.star --ref out/classes.star --o ./run --iter 1 "
         "--particle_diameter 230 --helical_outer_diameter 120 --bimodal_psi --sigma_psi 3 "
         "--helix --helical_rise_initial 50 --psi_step 4 --offset_range 3 --offset_step 1 "
-        "--oversampling 0",
+        "--oversampling 0 --random_seed 1",
     )
     ours = read_star(tmp_path / "out/selected.star")["particles"]
     theirs = read_star(tmp_path / "run_it001_data.star")["particles"]

@@ -32,7 +32,7 @@ def test_relion_rebuilds_the_map_from_our_poses(mapped):
 
 def test_relion_refines_from_the_map_and_stays_there(mapped):
     options = "--ctf --iter 1 --healpix_order 2 --offset_range 1 --oversampling 0 --sigma_ang 5"
-    options += " --ini_high 30 --particle_diameter 220 --dont_check_norm"
+    options += " --ini_high 30 --particle_diameter 220 --dont_check_norm --random_seed 1"
     relion(mapped, f"relion_refine --i map/selected.star --ref map/map.mrc --o ./refined {options}")
     maps = (mrcfile.read(mapped / name) for name in ("map/map.mrc", "refined_it001_class001.mrc"))
     assert correlation(*maps) > 0.85

@@ -76,7 +76,8 @@ def test_our_classes_seed_relion_and_its_classes_seed_us(star, finished, tmp_pat
         star.parent,
         f"relion_refine --i {finished}/selected.star --ref {finished}/classes.star "
         f"--o {tmp_path}/run --iter 1 --ctf --ctf_corrected_ref --particle_diameter 240 "
-        "--psi_step 15 --offset_range 1 --offset_step 1 --oversampling 0 --dont_check_norm",
+        "--psi_step 15 --offset_range 1 --offset_step 1 --oversampling 0 --dont_check_norm "
+        "--random_seed 1",
     )
     theirs = read_star(tmp_path / "run_it001_data.star")["particles"]
     order = np.argsort(theirs["rlnImageName"])
