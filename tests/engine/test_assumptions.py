@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from polargmm_scipion.engine import Ctf, Particles
+from polargmm_scipion.engine import Ctf, Particles, Runtime, center
 from polargmm_scipion.engine.operators.fourier import pixel_positions
 from polargmm_scipion.engine.parallel.pool import Pool
 from polargmm_scipion.engine.preparation.reading import Reader
@@ -94,6 +94,16 @@ def test_a_wrong_voltage_is_named_beside_the_pixel_size_that_would_fit(true, sta
     particles = replace(particles, ctf=replace(particles.ctf, voltage=stated))
     (doubt,) = thon_doubts(Reader(particles), Pool())
     assert f"a voltage of {true} kV, and not {stated} kV" in doubt and "a pixel size of" in doubt
+
+
+@pytest.mark.parametrize("method", ["classes", "em"])
+def test_centring_warns_of_a_wrong_pixel_size(method):
+    particles = replace(ice((8000, 25000), 0), pixel_size=6.0)
+    lines = []
+    runtime = Runtime(threads=1, notify=lines.append)
+    center(particles, diameter=DIAMETER, max_shift=10, runtime=runtime, method=method)
+    (warning,) = [line for line in lines if line.startswith("Warning")]
+    assert "Thon rings" in warning and "a pixel size of" in warning
 
 
 def test_thon_rings_contradict_the_defocus_of_other_micrographs():

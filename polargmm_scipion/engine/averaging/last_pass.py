@@ -78,7 +78,7 @@ class _ImageSums:
     def __init__(self, prepare: Preparation, sample: Sample, classes: int) -> None:
         """Nothing is read if the `sample` holds the whole set on that disc."""
         self.prepare = prepare
-        is_whole = len(sample) == len(prepare.particles) and sample.disc.rings >= prepare.disc.rings
+        is_whole = sample.is_whole_set and sample.disc.rings >= prepare.disc.rings
         self._supplier = sample if is_whole else prepare
         box = prepare.disc.box if is_whole else prepare.particles.box
         self._size = _block_size(len(prepare.particles), box)
@@ -146,8 +146,13 @@ class LastPass:
         copies: np.ndarray,
         checkpointer: Checkpointer,
     ) -> None:
-        """Picks that have the same number in `copies` share a half set."""
+        """Picks that have the same number in `copies` share a half set.
+
+        A sample that is not the whole set gives up its spectra, as the pass needs the memory.
+        """
         sample = model.sample
+        if not sample.is_whole_set:
+            del sample.spectra
         count = len(prepare.particles)
         self._checkpointer = checkpointer
         self._sample = sample

@@ -15,7 +15,7 @@ from ..preparation.centering import DETAIL, em_centres
 from ..preparation.whitening import Batch
 from ..run import Run, compiling_pool, open_run
 from ..runtime import Runtime
-from .classify import classify
+from .classify import classify_run
 
 #: Particles for each class, and the most classes. Centring needs clear averages, not every view.
 CENTRING_CLASS_SIZE = 150
@@ -43,18 +43,18 @@ def center(
         max_shift=max_shift,
         centering_iterations=iterations,
         duplicate_distance=0,
+        filaments=False if method == "em" else None,
     )
     settings.check_box(particles.box, particles.pixel_size)
 
-    if method == "classes":
-        classes = int(np.clip(len(particles) // CENTRING_CLASS_SIZE, 1, CENTRING_CLASSES))
-        found = classify(particles, replace(settings, classes=classes), runtime=runtime).particles
-        return np.where(found.labels[:, None] < 0, np.nan, found.origins)
-
-    with open_run(particles, replace(settings, filaments=False), runtime) as run:
+    with open_run(particles, settings, runtime) as run:
         for doubt in run.doubts:
             run.monitor.notify(f"Warning: {doubt}")
-        return run.prepare.in_pixels(_em_shifts(run, iterations))
+        if method == "em":
+            return run.prepare.in_pixels(_em_shifts(run, iterations))
+        classes = int(np.clip(len(particles) // CENTRING_CLASS_SIZE, 1, CENTRING_CLASSES))
+        found = classify_run(run, replace(settings, classes=classes)).particles
+        return np.where(found.labels[:, None] < 0, np.nan, found.origins)
 
 
 def estimate_diameter(particles: Particles, runtime: Runtime | None = None) -> Estimate:

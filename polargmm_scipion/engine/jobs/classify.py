@@ -67,38 +67,42 @@ def classify(
         settings = replace(settings, diameter=settings.diameter or start.diameter)
 
     with open_run(particles, settings, runtime) as run:
-        monitor = run.monitor
-        given = 0 if start is None else len(start.averages)
-        classes = _class_count(run, settings, given)
-        is_chosen = settings.classes is None and classes > given
-        rows = _sample_rows(run, settings, classes)
-        monitor.expect(**_costs(particles, len(rows), classes, settings))
+        return classify_run(run, settings, start)
 
-        with monitor.stage("prepare"):
-            model = _new_model(run, rows, settings, classes, start)
 
-        with monitor.stage("fit") as report:
+def classify_run(run: Run, settings: Settings, start: Model | None = None) -> Classification:
+    """Classify the particles of a run that was opened with these settings."""
+    particles = run.prepare.particles
+    monitor = run.monitor
+    given = 0 if start is None else len(start.averages)
+    classes = _class_count(run, settings, given)
+    is_chosen = settings.classes is None and classes > given
+    rows = _sample_rows(run, settings, classes)
+    monitor.expect(**_costs(particles, len(rows), classes, settings))
 
-            def after_iteration(share: float) -> None:
-                report(share)
-                monitor.preview(model)
+    with monitor.stage("prepare"):
+        model = _new_model(run, rows, settings, classes, start)
 
-            run_em(model, [settings.seed, 1], run.checkpointer, "fit", after_iteration)
+    with monitor.stage("fit") as report:
 
-        with monitor.stage("average") as report:
-            judge = Judge(model)
-            spectra = shown_spectra(model.sample)
-            if len(rows) < len(particles):  # the last pass reads the images, and needs the memory
-                del model.sample.spectra
-            last_pass = LastPass(run.prepare, model, run.duplicates.copies, run.checkpointer)
-            last_pass.match_and_sum(judge, report)
+        def after_iteration(share: float) -> None:
+            report(share)
+            monitor.preview(model)
 
-        with monitor.stage("restore"):
-            duplicate = run.duplicates_among(last_pass.matches, last_pass.rejection)
-            last_pass.withdraw(duplicate)
-            last_pass.extend_sharp_classes(duplicate)
-            result = summarise(run, model, judge, last_pass, duplicate, spectra)
-            return replace(result, chosen_class_count=classes if is_chosen else None)
+        run_em(model, [settings.seed, 1], run.checkpointer, "fit", after_iteration)
+
+    with monitor.stage("average") as report:
+        judge = Judge(model)
+        spectra = shown_spectra(model.sample)
+        last_pass = LastPass(run.prepare, model, run.duplicates.copies, run.checkpointer)
+        last_pass.match_and_sum(judge, report)
+
+    with monitor.stage("restore"):
+        duplicate = run.duplicates_among(last_pass.matches, last_pass.rejection)
+        last_pass.withdraw(duplicate)
+        last_pass.extend_sharp_classes(duplicate)
+        result = summarise(run, model, judge, last_pass, duplicate, spectra)
+        return replace(result, chosen_class_count=classes if is_chosen else None)
 
 
 def _check_start(settings: Settings, start: Model | None) -> None:

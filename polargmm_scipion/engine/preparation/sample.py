@@ -97,6 +97,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def is_whole_set(self) -> bool:
+        """Whether this rank holds every particle of the set."""
+        return len(self) == len(self.particles)
+
     def extend(self, cycles: float, rings: int = 0) -> None:
         """Read the particles again if their spectra fall short of this band, or of `rings`."""
         disc = self._prepare.disc.cut(max(self._disc_for(cycles).rings, rings))
