@@ -13,6 +13,7 @@ from pwem.constants import ALIGN_2D
 from pwem.objects import SetOfClasses2D, SetOfParticles
 from pwem.protocols import ProtImportParticles
 from relion.convert import writeSetOfParticles
+from relion.protocols import ProtRelionClassify2D
 from xmipp3 import convert as xmipp
 
 from polargmm_scipion import cli, headless
@@ -50,6 +51,8 @@ def run_template(project, name, simulation, **values):
     )
     for protocol in protocols:
         protocol.numberOfThreads.set(1)
+        if isinstance(protocol, ProtRelionClassify2D):  # or RELION takes its seed from the clock
+            protocol.extraParams.set(f"{protocol.extraParams} --random_seed 1")
         headless.run(project, protocol)
     return protocols
 
