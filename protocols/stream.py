@@ -39,7 +39,7 @@ SHOWN_NOTICES = 6  # in the summary
 class ProtPolarGMMStream2D(ProtPolarGMMStreamOutputs, ProtPolarGMMStreamMap, ProtStreamingBase):
     """Classifies particles while they are being extracted, and passes on the clean ones.
 
-    *outputSelected* only ever gains particles, so any streaming protocol can follow it. New
+    *outputSelected* only ever gains particles, so a streaming protocol can follow it. New
     particles are assigned to the classes. Those keep their ids, and are refitted as the set grows
     or the specimen changes. When the input closes, the last fit starts afresh and gives the result
     of *classify 2D*.

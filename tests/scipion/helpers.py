@@ -112,9 +112,13 @@ def touch(*files):
 
 
 def has_failed(project, protocol):
-    protocol.lastUpdateTimeStamp.set(None)  # or Scipion may skip reading the run's database
-    project._updateProtocol(protocol)
-    return protocol.isFailed()
+    """Look twice, as Scipion takes another plugin's run for dead if it ends during a look."""
+    for _ in range(2):
+        protocol.lastUpdateTimeStamp.set(None)  # or Scipion may skip reading the run's database
+        project._updateProtocol(protocol)
+        if not protocol.isFailed():
+            return False
+    return True
 
 
 def wait_for(project, protocol, condition):

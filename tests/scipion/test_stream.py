@@ -10,7 +10,7 @@ import mrcfile
 import numpy as np
 import psutil
 import pytest
-from emfacilities.protocols import ProtGoodClassesExtractor
+from emfacilities.protocols import ProtDataCounter, ProtGoodClassesExtractor
 from pwem.objects import Micrograph
 from pwem.protocols import ProtExtractCoords
 from pyworkflow.object import Set
@@ -133,6 +133,23 @@ def follow_selection(project, stream, owner, count):
     )
     project.launchProtocol(consumer)
     return consumer
+
+
+def continue_all(project, protocol):
+    """Press Scipion's "Continue all". Unlike "Continue", it takes up a finished follower again."""
+    level = 0  # in the workflow that begins with this protocol
+    assert project.launchWorkflow({protocol.getObjId(): [protocol, level]}, MODE_RESUME) == []
+
+
+def counted_ids(project, counter):
+    """Wait for the facilities' data counter to finish, and return the ids that it passed on."""
+
+    def is_finished():
+        os.utime(counter.inputImages.get().getFileName())  # it misses a write made while it reads
+        return counter.isFinished()
+
+    wait_for(project, counter, is_finished)
+    return stored_ids(counter.outputSet)
 
 
 def good_classes_extractor(project, stream, good):
@@ -321,24 +338,32 @@ def test_fixed_references_give_their_ids_and_a_map_across_a_stop(project, classi
     lost = microscope.extract(100)
     microscope.announce()
     project.launchProtocol(stream)
+    counter = new(project, ProtDataCounter, inputImages=output(stream, "outputSelected"))
     try:
         first = published(project, stream, ids(0, 100))
+        project.launchProtocol(counter)
         wait_for(project, stream, stream.mapSummary.hasValue)
         assert "no map could be made" in stream.summary()[-1]
 
         project.stopProtocol(stream)
         selected = SetTable.of(stream.outputSelected)
         assert not selected.is_growing()
+        early = counted_ids(project, counter)
         stream.runMode.set(MODE_RESUME)
-        project.launchProtocol(stream)
+        project.launchProtocol(stream, force=True)
         wait_for(project, stream, selected.is_growing)  # before any new particle comes
+        continue_all(project, counter)
 
         lost.unlink()  # after the stream has found it in order
         microscope.add(260, Set.STREAM_CLOSED)
         wait_for(project, stream, stream.isFinished)
+        passed_on = counted_ids(project, counter)
     finally:
-        if stream.isActive():
-            project.stopProtocol(stream)
+        for protocol in (counter, stream):
+            if protocol.isActive():
+                project.stopProtocol(protocol)
+    assert passed_on == stored_ids(stream.outputSelected)
+    assert early and early < passed_on & ids(0, 100)  # the last fit rescued some of these picks
     assert set(first) | set(members(stream.outputClasses)) <= stored_ids(classified.outputAverages)
     assert stored_ids(stream.outputRejected) == ids(90, 100)
     assert stream.outputVolume.getDim() == (32, 32, 32)
