@@ -21,6 +21,7 @@ SlurmUser=root
 AuthInfo=socket={home}/munge.socket
 StateSaveLocation={home}
 SlurmdSpoolDir={home}
+TmpFS={home}
 SlurmctldPidFile={home}/controller.pid
 SlurmdPidFile={home}/node.pid
 ProctrackType=proctrack/pgid
