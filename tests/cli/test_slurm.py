@@ -59,6 +59,7 @@ def slurm(tmp_path_factory):
     (home / "slurm.conf").write_text(CONFIGURATION.format(host=host, home=home))
     env = {**os.environ, **ENVIRONMENT, "SLURM_CONF": str(home / "slurm.conf")}
     env["OMPI_MCA_oob_tcp_if_include"] = "lo"
+    env["OMPI_MCA_btl_vader_backing_directory"] = env["OMPI_MCA_orte_tmpdir_base"] = str(home)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(["unshare", "--net", "sh", "-c", NETWORK], **pipes) as network:
         assert network.stdout.readline() == b"up\n"
