@@ -37,6 +37,7 @@ from .helpers import (
     output,
     run,
     simulated,
+    touch,
     wait_for,
 )
 
@@ -143,12 +144,8 @@ def continue_all(project, protocol):
 
 def counted_ids(project, counter):
     """Wait for the facilities' data counter to finish, and return the ids that it passed on."""
-
-    def is_finished():
-        os.utime(counter.inputImages.get().getFileName())  # it misses a write made while it reads
-        return counter.isFinished()
-
-    wait_for(project, counter, is_finished)
+    touch(counter.inputImages.get().getFileName())  # it misses a write made while it reads
+    wait_for(project, counter, counter.isFinished)
     return stored_ids(counter.outputSet)
 
 

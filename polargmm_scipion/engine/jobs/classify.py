@@ -71,7 +71,7 @@ def classify(
 
 
 def classify_run(run: Run, settings: Settings, start: Model | None = None) -> Classification:
-    """Classify the particles of a run that was opened with these settings."""
+    """Classify the particles of an open run. The caller has checked the settings against them."""
     particles = run.prepare.particles
     monitor = run.monitor
     given = 0 if start is None else len(start.averages)
